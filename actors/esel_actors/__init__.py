@@ -1,0 +1,1 @@
+"""esel's Ray layer. Private: use `esel.run` or the `esel` command."""

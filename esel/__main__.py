@@ -1,0 +1,3 @@
+from esel.cli import main
+
+main()

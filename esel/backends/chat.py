@@ -1,0 +1,59 @@
+"""What the backends that apply a chat template themselves have in common."""
+
+from typing import Any
+
+from esel.errors import describe
+from esel.inputs.prompts import Messages
+from esel.live.calls import Failure, Fault
+
+# `chat_template: plain`: the texts with blank lines between them, and speakers named only in a dialogue.
+PLAIN_TEMPLATE = (
+    "{%- set dialogue = messages | selectattr('role', 'equalto', 'assistant') | list -%}"
+    "{{ bos_token or '' }}{% for message in messages %}"
+    "{% if dialogue and message.role != 'system' %}{{ message.role | capitalize }}: {% endif %}"
+    "{{ message.content }}{% if not loop.last %}{{ '\\n\\n' }}{% endif %}"
+    "{% endfor %}{% if dialogue %}{{ '\\n\\nAssistant:' }}{% endif %}"
+)
+NO_TEMPLATE = (
+    "it has no chat template, so it is probably a base model. Set chat_template on it: plain, or a Jinja template"
+)
+MERGE_HINT = "To put the system text in the first user message, set system_prompt: merge on the model."
+
+
+def template_named(setting: str | None) -> str | None:
+    return PLAIN_TEMPLATE if setting == "plain" else setting
+
+
+def template_failure(error: Exception, messages: Messages) -> Failure:
+    hint = f" {MERGE_HINT}" if any(message["role"] == "system" for message in messages) else ""
+    return Failure(Fault.REJECTED, f"the chat template refused the messages ({describe(error)}).{hint}")
+
+
+def check_prompt(messages: Messages, prompt: str, tokens: int, reply_tokens: int, window: int) -> Failure | None:
+    """Refuse a prompt that lost its system text, or that leaves too little room. It is never shortened."""
+    for message in messages:
+        text = message.get("content")
+        lines = text.splitlines() if message["role"] == "system" and isinstance(text, str) else []
+        if lines and not any(line.strip() in prompt for line in lines if line.strip()):
+            return Failure(Fault.REJECTED, f"the chat template drops the system message. {MERGE_HINT}")
+    if tokens + reply_tokens > window:
+        reply = f" and {reply_tokens} for the reply" if reply_tokens else ""
+        return Failure(Fault.TOO_LONG, f"a prompt of {tokens} tokens{reply} exceeds the context window of {window}")
+    return None
+
+
+def open_thought(prompt: str) -> str:
+    """Some templates open the thinking block themselves. The reply needs the tag for it to be recognised."""
+    return "<think>" if prompt.rstrip().endswith("<think>") else ""
+
+
+def split_sampling(sampling: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Read an endpoint's request keys: those for the sampler, and those for the chat template."""
+    options = dict(sampling)
+    for_template = dict(options.pop("chat_template_kwargs", {}))
+    if "reasoning_effort" in options:
+        for_template["reasoning_effort"] = options.pop("reasoning_effort")
+    if "max_completion_tokens" in options:
+        options["max_tokens"] = options.pop("max_completion_tokens")
+    options.pop("n", None)
+    return options, {"add_generation_prompt": True, **for_template}

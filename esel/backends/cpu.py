@@ -1,0 +1,146 @@
+"""Small chat and encoder-decoder models on a CPU, through transformers, in batches."""
+
+import asyncio
+from dataclasses import dataclass
+from typing import Any
+
+from esel.backends import Request
+from esel.backends.chat import (
+    NO_TEMPLATE,
+    PLAIN_TEMPLATE,
+    check_prompt,
+    open_thought,
+    split_sampling,
+    template_failure,
+    template_named,
+)
+from esel.errors import InputError, describe
+from esel.inputs.config import TransformersConfig
+from esel.live.calls import Answer, Failure, Fault, Response
+
+DEFAULT_MAX_TOKENS = 256
+MAX_BATCH_TOKENS = 2048  # past this a CPU gains nothing from batching, and padding is pure cost
+
+
+@dataclass(frozen=True)
+class _Prompt:
+    place: int
+    text: str
+    tokens: list[int]
+
+
+class CpuBackend:
+    """Requests that arrive together with the same sampling settings run together, in one background thread."""
+
+    def __init__(self, config: TransformersConfig) -> None:
+        import torch
+        import transformers as hf
+
+        torch.set_num_threads(config.threads or 1)
+        hf.logging.set_verbosity_error()
+        hf.logging.disable_progress_bar()
+        named = {"revision": config.revision} if config.revision else {}
+        shape = hf.AutoConfig.from_pretrained(config.model, **named)
+        self._seq2seq = bool(shape.is_encoder_decoder)
+        self._tokenizer = hf.AutoTokenizer.from_pretrained(config.model, **named)
+        self._template = template_named(config.chat_template)
+        if not (self._template or self._tokenizer.chat_template):
+            if not self._seq2seq:
+                raise InputError(NO_TEMPLATE)
+            self._template = PLAIN_TEMPLATE
+        self._tokenizer.pad_token = self._tokenizer.pad_token or self._tokenizer.eos_token
+        self._tokenizer.padding_side = "right" if self._seq2seq else "left"
+        kind = hf.AutoModelForSeq2SeqLM if self._seq2seq else hf.AutoModelForCausalLM
+        self._model = kind.from_pretrained(config.model, dtype=torch.float32, **named).eval()
+        self._window = getattr(shape, "max_position_embeddings", None) or self._tokenizer.model_max_length
+        self._queue: list[tuple[Request, asyncio.Future[Response]]] = []
+        self._draining: asyncio.Task[None] | None = None
+
+    async def generate(self, request: Request) -> Response:
+        answer: asyncio.Future[Response] = asyncio.get_running_loop().create_future()
+        self._queue.append((request, answer))
+        if self._draining is None or self._draining.done():
+            self._draining = asyncio.create_task(self._drain())
+        return await answer
+
+    async def close(self) -> None:
+        self._queue.clear()
+
+    async def _drain(self) -> None:
+        while self._queue:
+            sampling = self._queue[0][0].sampling
+            batch = [item for item in self._queue if item[0].sampling == sampling]
+            self._queue = [item for item in self._queue if item[0].sampling != sampling]
+            try:
+                responses = await asyncio.to_thread(self._answer_all, [request for request, _ in batch])
+            except Exception as error:
+                fault = Fault.REJECTED if isinstance(error, ValueError | TypeError) else Fault.TRANSIENT
+                responses = [Failure(fault, describe(error))] * len(batch)
+            for (_, answer), response in zip(batch, responses, strict=True):
+                if not answer.done():
+                    answer.set_result(response)
+
+    def _answer_all(self, requests: list[Request]) -> list[Response]:
+        options, for_template = split_sampling(requests[0].sampling)
+        reply_tokens = 0 if self._seq2seq else options.get("max_tokens", DEFAULT_MAX_TOKENS)
+        responses: dict[int, Response] = {}
+        prompts = []
+        for place, request in enumerate(requests):
+            try:
+                text = self._tokenizer.apply_chat_template(
+                    request.messages,
+                    chat_template=self._template,
+                    tokenize=False,
+                    bos_token=self._bos,
+                    **for_template,
+                )
+                # A chat template writes its own start token; an encoder's input needs its end token added.
+                tokens = self._tokenizer(text, add_special_tokens=self._seq2seq)["input_ids"]
+            except Exception as error:
+                responses[place] = template_failure(error, request.messages)
+                continue
+            if refusal := check_prompt(request.messages, text, len(tokens), reply_tokens, self._window):
+                responses[place] = refusal
+            else:
+                prompts.append(_Prompt(place, text, tokens))
+        prompts.sort(key=lambda prompt: -len(prompt.tokens))
+        while prompts:
+            # A seed fixes one stream for a whole batch, so seeded requests go one by one.
+            size = 1 if "seed" in options and options.get("temperature") else MAX_BATCH_TOKENS // len(prompts[0].tokens)
+            batch, prompts = prompts[: max(1, size)], prompts[max(1, size) :]
+            responses.update(zip((prompt.place for prompt in batch), self._complete(batch, options), strict=True))
+        return [responses[place] for place in range(len(requests))]
+
+    @property
+    def _bos(self) -> str:
+        return "" if self._seq2seq else self._tokenizer.bos_token or ""
+
+    def _complete(self, prompts: list[_Prompt], sampling: dict[str, Any]) -> list[Answer]:
+        import torch
+
+        options = dict(sampling)
+        stop = options.pop("stop", [])
+        stops = [stop] if isinstance(stop, str) else stop
+        if "seed" in options:
+            torch.manual_seed(options.pop("seed"))
+        options["max_new_tokens"] = options.pop("max_tokens", DEFAULT_MAX_TOKENS)
+        if temperature := options.pop("temperature", 0):
+            options = {"top_k": 0, **options, "temperature": float(temperature)}
+        if stops:
+            options |= {"stop_strings": stops, "tokenizer": self._tokenizer}
+        inputs = self._tokenizer.pad({"input_ids": [prompt.tokens for prompt in prompts]}, return_tensors="pt")
+        with torch.inference_mode():
+            rows = self._model.generate(
+                **inputs, **options, do_sample=bool(temperature), pad_token_id=self._tokenizer.pad_token_id
+            )
+        replies = rows[:, 1 if self._seq2seq else inputs["input_ids"].shape[1] :].tolist()
+        return [self._decode(prompt, reply, stops) for prompt, reply in zip(prompts, replies, strict=True)]
+
+    def _decode(self, prompt: _Prompt, reply: list[int], stops: list[str]) -> Answer:
+        named = self._model.generation_config.eos_token_id
+        ends = {*(named if isinstance(named, list) else [named]), self._tokenizer.pad_token_id}
+        length = next((place + 1 for place, token in enumerate(reply) if token in ends), None)
+        text = self._tokenizer.decode(reply[:length], skip_special_tokens=True)
+        cut = min((text.index(stop) for stop in stops if stop in text), default=None)
+        truncated = length is None and cut is None
+        return Answer(open_thought(prompt.text) + text[:cut], None, truncated, len(prompt.tokens), len(reply[:length]))

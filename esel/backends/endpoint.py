@@ -1,0 +1,148 @@
+"""Any endpoint that speaks OpenAI's chat completions: `vllm serve`, llama.cpp, hosted services."""
+
+import asyncio
+import json
+import math
+import re
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+import aiohttp
+import openai
+from pydantic import SecretStr
+
+from esel.backends import Request
+from esel.errors import describe
+from esel.inputs.config import OpenAIConfig
+from esel.live.calls import Answer, Failure, Fault, Response
+
+MAX_MESSAGE = 500
+MIN_SECRET = 12  # shorter keys are placeholders ("EMPTY"), and an answer may well contain one
+
+NO_CREDIT = re.compile(
+    r"insufficient[_ ](quota|credits?|balance|funds)|credit balance|out of credits?|billing_hard_limit|"
+    r"budget[_ ](has been )?exceeded|spend(ing)? limit",
+    re.IGNORECASE,
+)
+TOO_LONG = re.compile(
+    r"context[_ ](length|window|size)|maximum (model )?length|max_model_len|too long|too many tokens",
+    re.IGNORECASE,
+)
+
+
+class EndpointBackend:
+    def __init__(self, config: OpenAIConfig, api_key: SecretStr | None) -> None:
+        self._config = config
+        self._key = api_key.get_secret_value() if api_key else ""
+        # The client would otherwise send OPENAI_API_KEY and its companions to whatever address this is.
+        unsent = ["OpenAI-Organization", "OpenAI-Project", *([] if self._key else ["Authorization"])]
+        self._headers = dict.fromkeys(unsent, openai.omit)
+        limits = type(openai.DEFAULT_CONNECTION_LIMITS)(max_connections=config.concurrency, keepalive_expiry=4)
+        self._client = openai.AsyncOpenAI(
+            base_url=config.base_url,
+            api_key=self._key or "none",
+            max_retries=0,
+            timeout=openai.Timeout(None, connect=min(config.timeout, 10)),
+            http_client=openai.DefaultAioHttpClient(follow_redirects=False, limits=limits),
+        )
+
+    async def generate(self, request: Request) -> Response:
+        body = {"model": self._config.model, "messages": request.messages, **request.sampling}
+        try:
+            async with asyncio.timeout(self._config.timeout):
+                raw = await self._client.post(
+                    "/chat/completions", body=body, cast_to=bytes, options={"headers": self._headers}
+                )
+        except openai.APIStatusError as error:
+            return self._refusal(error.status_code, error.response.text, error.response.headers)
+        except TimeoutError:
+            return Failure(Fault.TRANSIENT, f"no reply within {self._config.timeout:g} s", billed=True)
+        except (UnicodeError, TypeError) as error:
+            return Failure(Fault.REJECTED, self._clean(f"the request cannot be sent: {describe(error)}"))
+        except Exception as error:
+            return self._broken_link(error)
+        return self._read(raw)
+
+    async def close(self) -> None:
+        await self._client.close()
+
+    def _broken_link(self, error: BaseException) -> Failure:
+        causes = [error]
+        while cause := causes[-1].__cause__:
+            causes.append(cause)
+        unsent = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
+        reached = not any(isinstance(cause, unsent) for cause in causes)
+        what = "the connection broke" if reached else f"cannot connect to {self._config.base_url}"
+        return Failure(Fault.TRANSIENT, self._clean(f"{what} ({describe(causes[-1])})"), billed=reached)
+
+    def _refusal(self, status: int, body: str, headers: Mapping[str, str]) -> Failure:
+        message = self._clean(f"HTTP {status}: {_server_message(body)}")
+        if status == 402 or (status < 500 and NO_CREDIT.search(body)):
+            return Failure(Fault.FATAL, message)
+        if status == 401:
+            return Failure(Fault.MISUSE, f"{message} (check the key that api_key_env names)")
+        if status in (404, 405) or status < 400:
+            return Failure(Fault.MISUSE, f"{message} (check model and base_url, which usually ends in /v1)")
+        wait = _retry_after(headers)
+        if status == 429 or (status == 503 and wait):
+            return Failure(Fault.THROTTLED, message, retry_after=wait)
+        if status >= 500 or status in (408, 409, 425):
+            return Failure(Fault.TRANSIENT, message, retry_after=wait)
+        return Failure(Fault.TOO_LONG if status == 413 or TOO_LONG.search(body) else Fault.REJECTED, message)
+
+    def _read(self, raw: bytes) -> Response:
+        try:
+            reply = json.loads(raw)
+            choice = reply["choices"][0]
+            message, finish, usage = choice["message"], choice.get("finish_reason"), reply.get("usage") or {}
+            text = _text(message.get("content")) or _text(message.get("refusal")) or _tool_calls(message)
+            reasoning = _text(message.get("reasoning_content") or message.get("reasoning"))
+            tokens = [int(usage.get(name) or 0) for name in ("prompt_tokens", "completion_tokens")]
+        except (ValueError, LookupError, TypeError, AttributeError):
+            body = _server_message(raw.decode(errors="replace"))
+            return Failure(Fault.TRANSIENT, self._clean(f"the reply is not a chat completion: {body}"), billed=True)
+        if finish in ("error", "abort", "content_filter"):
+            fault = Fault.REJECTED if finish == "content_filter" else Fault.TRANSIENT
+            return Failure(fault, f"the server ended the reply with {finish!r}", billed=True)
+        if len(self._key) >= MIN_SECRET:
+            text, reasoning = (part and part.replace(self._key, "[key]") for part in (text, reasoning))
+        return Answer(text, reasoning, finish == "length", tokens[0], tokens[1])
+
+    def _clean(self, message: str) -> str:
+        """Fit for a log: one short line, without the key, which servers like to quote."""
+        return " ".join((message.replace(self._key, "[key]") if self._key else message).split())[:MAX_MESSAGE]
+
+
+def _text(content: Any) -> str | None:
+    if isinstance(content, list):
+        return "".join(part["text"] for part in content if part.get("type") == "text")
+    if not isinstance(content, str | None):
+        raise TypeError(content)
+    return content
+
+
+def _tool_calls(message: dict[str, Any]) -> str | None:
+    """A reply that only calls tools is those calls, as JSON, for a user's grader to read."""
+    return json.dumps(message["tool_calls"], ensure_ascii=False) if message.get("tool_calls") else None
+
+
+def _server_message(body: str) -> str:
+    with suppress(ValueError, AttributeError):
+        reply = json.loads(body)
+        error = reply.get("error") or reply
+        return str(error if isinstance(error, str) else error.get("message") or error.get("detail") or body)
+    return body
+
+
+def _retry_after(headers: Mapping[str, str]) -> float | None:
+    """Seconds to wait, from a count of milliseconds, a count of seconds or a date."""
+    for name, unit in (("retry-after-ms", 0.001), ("retry-after", 1)):
+        with suppress(KeyError, ValueError):
+            if math.isfinite(wait := float(headers[name]) * unit):
+                return max(wait, 0)
+    with suppress(KeyError, ValueError):
+        return max(parsedate_to_datetime(headers["retry-after"]).timestamp() - time.time(), 0)
+    return None

@@ -1,0 +1,57 @@
+"""Budgets: what the user writes, and how a cap is divided."""
+
+import math
+import numbers
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+
+MAX_RESERVE = 200
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A count of paid queries, or a share of some total."""
+
+    amount: Fraction
+    is_share: bool = False
+
+    @classmethod
+    def parse(cls, value: object) -> "Budget":
+        """Read `5000`, `"5,000"` or `"10%"`. Raises ValueError for anything else."""
+        text = str(value).strip() if isinstance(value, str | numbers.Real) else ""
+        if "$" in text:
+            raise ValueError("esel has no prices yet; give a count of calls (5000) or a share (10%)")
+        if share := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*%", text):
+            return cls(Fraction(share[1]) / 100, is_share=True)
+        if re.fullmatch(r"\d+(\.0)?|[1-9]\d{0,2}([,_]\d{3})+", text):
+            return cls(Fraction(re.sub("[,_]", "", text)))
+        raise ValueError(f"{value!r} is neither a whole count of calls (5000) nor a share (10%)")
+
+    def of(self, total: int) -> int:
+        """The count that this stands for, when a share is of `total`."""
+        return math.floor(self.amount * total if self.is_share else self.amount)
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """Paid queries that each part of a run may use; infinite without a cap."""
+
+    selection: float
+    holdout: float
+
+
+def reserve_for(cap: int) -> int:
+    """Calls that a durable run leaves unplanned, so that a crash need not change its decisions.
+
+    It depends on the cap alone: if concurrency mattered, so would the size of the cluster.
+    """
+    return min(cap // 20, MAX_RESERVE)
+
+
+def divide(available: float, holdout_budget: Budget, holdout_cells: int) -> Allowance:
+    """Set aside what the held-out check may need (at most `holdout_cells`); selection gets the rest."""
+    if math.isinf(available):
+        return Allowance(math.inf, math.inf if holdout_budget.is_share else holdout_budget.of(0))
+    holdout = min(holdout_budget.of(int(available)), holdout_cells, available)
+    return Allowance(available - holdout, holdout)

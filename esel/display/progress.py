@@ -1,0 +1,62 @@
+"""Live progress on standard error: one changing line on a terminal, and an occasional line in a log."""
+
+import time
+from collections.abc import Iterable
+from typing import Self
+
+from esel.display import error_console, plain
+from esel.live.session import Progress
+
+LOG_SECONDS = 15
+
+
+class ProgressDisplay:
+    def __init__(self) -> None:
+        self._console = error_console()
+        self._spinner = self._console.status("") if self._console.is_terminal else None
+        self._said: set[str] = set()
+        self._logged: tuple[object, float] = (None, 0.0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._spinner:
+            self._spinner.stop()
+
+    def note(self, text: str, style: str = "") -> None:
+        """Print a line that stays, once."""
+        if text not in self._said:
+            self._said.add(text)
+            self._console.print(plain(text, style))
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        for warning in warnings:
+            self.note(f"Warning: {warning}", "yellow")
+
+    def status(self, text: str, topic: object = None) -> None:
+        """Replace the changing line. A log gets it when the topic changes, or after a while."""
+        if self._spinner:
+            self._spinner.update(plain(text))
+            self._spinner.start()
+        elif (topic or text) != self._logged[0] or time.monotonic() > self._logged[1] + LOG_SECONDS:
+            self._logged = (topic or text, time.monotonic())
+            self._console.print(plain(text))
+
+    def update(self, progress: Progress, stopping: bool) -> None:
+        for note in progress.notes:
+            self.note(note)
+        self.warn(progress.warnings)
+        if stopping:
+            self.note("Stopping when the calls in flight are in. Press Ctrl-C again to abandon them.")
+        cap = "" if progress.cap is None else f" of {progress.cap:,}"
+        parts = [
+            progress.stage,
+            f"{progress.contenders:,} candidates left",
+            f"{progress.spent:,}{cap} calls",
+            f"round {progress.settled:,}/{progress.ordered:,}",
+            f"errors: {progress.retried:,} retried, {progress.unknown:,} unknown",
+            *progress.activity,
+        ]
+        topic = (progress.stage, progress.contenders, len(progress.activity))
+        self.status(" | ".join(parts), topic)

@@ -1,0 +1,29 @@
+"""Errors, split by who can put them right."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class EselError(Exception):
+    """Base of esel's errors. The message is complete without a traceback."""
+
+
+class InputError(EselError, ValueError):
+    """A fault in the config, the tasks or the arguments. The command exits with 2."""
+
+
+class RunStopped(EselError):
+    """A run could not go on. All that it paid for is in its ledger. The command exits with 1."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: its likely spelling, or else the choices."""
+    names = list(known)
+    if close := difflib.get_close_matches(word, names, n=1):
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from: {', '.join(names[:25])}{', ...' if len(names) > 25 else ''}."
+
+
+def describe(error: BaseException) -> str:
+    """Someone else's exception, on one line."""
+    return " ".join(f"{type(error).__name__}: {error}".split()).removesuffix(":")

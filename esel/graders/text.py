@@ -1,0 +1,88 @@
+"""Finds the answer in a reply, and compares texts the way a reader of their script would."""
+
+import unicodedata
+
+import regex
+
+_THINKING = r"(?:think|thinking|thought|reasoning)"
+_THOUGHT_END = regex.compile(rf"(?r)</{_THINKING}>|\[/THINK\]", regex.IGNORECASE)
+_THOUGHT_START = regex.compile(rf"<{_THINKING}>|\[THINK\]", regex.IGNORECASE)
+
+# Arabic vowel marks and the stretching tatweel are optional, as is the hamza on an alef. Marks in other
+# scripts tell words apart, so they stay.
+_IGNORED = regex.compile(r"[\p{Cf}\u064B-\u0652\u0670\u0640]")
+_VARIANTS = str.maketrans("أإآٱ‘’“”‐‑–−", "اااا''\"\"----")
+_FOREIGN_DIGIT = regex.compile(r"[\p{Nd}--[0-9]]", regex.VERSION1)
+
+# Punctuation and Markdown around an answer, except a number's sign or point and the # of C#.
+_EDGES = regex.compile(r"^(?:(?!-\.?\d|\.\d)[\p{P}\s`$~])+|(?:(?!(?<=\w)#)[\p{P}\s`$~])+$")
+
+# A letter of a script that sets its words apart. The others write without spaces, or attach particles.
+_SPACED_LETTER = regex.compile(
+    r"[[\p{L}\p{M}]--[\p{scx=Han}\p{scx=Hiragana}\p{scx=Katakana}\p{scx=Hangul}\p{Thai}\p{Lao}\p{Khmer}"
+    r"\p{Myanmar}\p{Tibetan}\p{Arabic}\p{Hebrew}]]",
+    regex.VERSION1,
+)
+
+
+def final_answer(reply: str | None) -> str:
+    """What follows the last thinking block. A block that never closes holds no answer."""
+    text = reply or ""
+    if end := _THOUGHT_END.search(text):
+        text = text[end.end() :]
+    if start := _THOUGHT_START.search(text):
+        text = text[: start.start()]
+    return text.strip()
+
+
+def after_marker(text: str, marker: str) -> str | None:
+    """The line after the last marker, which may be in any case, in bold, or have a full-width colon."""
+    marker = unicodedata.normalize("NFKC", marker).strip()
+    pattern = regex.escape(marker.removesuffix(":").strip()) + (r"[*_ ]*[:：]" if marker.endswith(":") else "")
+    found = regex.search(f"(?r){pattern}", text, regex.IGNORECASE)
+    if found is None:
+        text = unicodedata.normalize("NFKC", text)
+        found = regex.search(f"(?r){pattern}", text, regex.IGNORECASE)
+    if found is None:
+        return None
+    return text[found.end() :].lstrip("*_ \t\r\n").partition("\n")[0].strip() or None
+
+
+def ascii_digits(text: str) -> str:
+    return _FOREIGN_DIGIT.sub(lambda digit: str(unicodedata.decimal(digit[0], digit[0])), text)
+
+
+def fold(text: str) -> str:
+    """One spelling for texts that differ only in width, case, digits, spacing or optional marks."""
+    text = _IGNORED.sub("", unicodedata.normalize("NFKC", text)).casefold().translate(_VARIANTS)
+    return " ".join(ascii_digits(text).split())
+
+
+def trim(folded: str) -> str:
+    """Without the punctuation around it, unless that is all there is."""
+    return _EDGES.sub("", folded) or folded
+
+
+def contains(text: str, part: str, *, whole_words: bool) -> bool:
+    """Both are folded. With `whole_words`, 7 is not in 17 or in 7.5, nor is "art" in "party"."""
+    start = text.find(part)
+    while start >= 0 and whole_words and (_runs_on(text, start) or _runs_on(text, start + len(part))):
+        start = text.find(part, start + 1)
+    return start >= 0
+
+
+def _runs_on(text: str, cut: int) -> bool:
+    """Whether cutting the text here would split a word, a number, or a letter from its marks."""
+    if cut in (0, len(text)):
+        return False
+    before, after = text[cut - 1], text[cut]
+    if unicodedata.category(after).startswith("M"):
+        return True
+    if _SPACED_LETTER.match(before) and _SPACED_LETTER.match(after):
+        return True
+    return bool(_INSIDE_NUMBER.match(text, cut))
+
+
+_INSIDE_NUMBER = regex.compile(
+    r"(?<=\d)(?:\d|[.٫]\d|[,٬]\d{3}(?!\d))|(?<=\d[.٫])\d|(?<=\d[,٬])\d{3}(?!\d)|(?<=(?:^|[\s(])-)\d"
+)

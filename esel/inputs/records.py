@@ -1,0 +1,116 @@
+"""Reads a file of records (JSONL, JSON, CSV, TSV or Parquet), keeping each one's place for error messages."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from esel.errors import InputError, suggest
+from esel.inputs.delimited import read_delimited
+from esel.inputs.text import read_bytes, read_text
+
+_SPACE = re.compile(r"[\s\ufeff]*")  # joined files keep their byte-order marks
+
+
+@dataclass(frozen=True)
+class Record:
+    place: str
+    fields: dict[str, Any]
+
+    def require(self, name: str, purpose: str) -> Any:
+        """The value of a field that must be filled."""
+        if name not in self.fields:
+            raise InputError(f"{self.place}: no field {name!r} ({purpose}). {suggest(name, self.fields)}")
+        if is_blank(self.fields[name]):
+            raise InputError(f"{self.place}: the field {name!r} ({purpose}) is empty. Fill it in.")
+        return self.fields[name]
+
+
+def is_blank(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    return value is None or value != value or value == []
+
+
+def as_name(value: Any) -> str:
+    """An id as text, the same whether the file held 7, 7.0 or "7"."""
+    whole = isinstance(value, float) and value.is_integer()
+    return str(int(value) if whole else value).strip().encode(errors="backslashreplace").decode()
+
+
+def read_records(path: Path) -> list[Record]:
+    suffix = path.suffix.lower()
+    if suffix in (".parquet", ".pq"):
+        records = _parquet(path)
+    elif suffix in (".json", ".jsonl", ".ndjson"):
+        records = _json(path, read_text(path))
+    elif suffix in (".csv", ".tsv"):
+        header, rows = read_delimited(path, read_text(path))
+        records = [
+            Record(f"{path}, line {line}", {name: cell for name, cell in zip(header, cells, strict=True) if name})
+            for line, cells in rows
+        ]
+    else:
+        read_bytes(path)
+        raise InputError(f"{path}: esel reads .jsonl, .json, .csv, .tsv and .parquet files. Save it as one.")
+    if not records:
+        raise InputError(f"{path}: the file holds no rows.")
+    return records
+
+
+def _parquet(path: Path) -> list[Record]:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        rows = pq.ParquetFile(pa.BufferReader(read_bytes(path))).read().to_pylist()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path}: not a readable Parquet file ({error}).") from None
+    return [Record(f"{path}, row {number}", row) for number, row in enumerate(rows, 1)]
+
+
+def _json(path: Path, text: str) -> list[Record]:
+    values = list(_json_values(path, text))
+    items = [(f"line {line}", value) for line, value in values]
+    if len(values) == 1 and (listed := _listing(values[0][1], wrapped=path.suffix.lower() == ".json")) is not None:
+        items = [(f"item {number}", value) for number, value in enumerate(listed, 1)]
+    for place, value in items:
+        if not isinstance(value, dict):
+            raise InputError(f'{path}, {place}: expected an object, such as {{"id": "q1", ...}}.')
+    return [Record(f"{path}, {place}", value) for place, value in items]
+
+
+def _listing(value: Any, *, wrapped: bool) -> list[Any] | None:
+    """The list of records in a whole-file value: itself, or the only such list in a wrapper object."""
+    if isinstance(value, dict) and wrapped and "id" not in value:
+        lists = [inner for inner in value.values() if isinstance(inner, list)]
+        lists = [inner for inner in lists if all(isinstance(item, dict) for item in inner)]
+        return lists[0] if len(lists) == 1 else None
+    return value if isinstance(value, list) else None
+
+
+def _json_values(path: Path, text: str) -> Iterator[tuple[int, Any]]:
+    """Consecutive JSON values, however they are spread over lines."""
+    decoder = json.JSONDecoder(object_pairs_hook=_unique_keys)
+    start, end, line = 0, 0, 1
+    while (gap := _SPACE.match(text, end)) and gap.end() < len(text):
+        line, start = line + text.count("\n", start, gap.end()), gap.end()
+        try:
+            value, end = decoder.raw_decode(text, start)
+        except json.JSONDecodeError as error:
+            begun = f" in the record that starts on line {line}" if error.lineno > line > 1 else ""
+            raise InputError(
+                f"{path}, line {error.lineno}, column {error.colno}: not valid JSON{begun} ({error.msg})."
+            ) from None
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}, line {line}: {error}.") from None
+        yield line, value
+
+
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(fields := dict(pairs)) < len(pairs):
+        keys = [key for key, _ in pairs]
+        raise ValueError(f"the key {max(keys, key=keys.count)!r} appears twice; remove one")
+    return fields

@@ -1,0 +1,39 @@
+"""Reads a text file however it was saved, without guessing at what cannot be known."""
+
+import codecs
+from pathlib import Path
+
+from esel.errors import InputError
+
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot read this file ({error.strerror}). Check the path.") from None
+
+
+def read_text(path: Path) -> str:
+    """UTF-8 or UTF-16, with any line endings. A legacy code page is refused: it could be any of several."""
+    raw = read_bytes(path)
+    encoding = next((name for mark, name in MARKS if raw.startswith(mark)), None)
+    if encoding is None:
+        head = raw[:200]
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        encoding = "utf-8" if even + odd <= len(head) // 4 else "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: this is not {encoding.upper()} text. Save it as UTF-8.") from None
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,74 @@
+"""Reads YAML strictly, and remembers which line each key was on."""
+
+import re
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from esel.errors import InputError
+from esel.inputs.text import read_text
+from esel.inputs.validation import Location
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise _fault("a value that starts with {{ must be in quotes", key)
+            if key.value in seen:
+                raise _fault(f"the key {key.value!r} appears twice; remove or rename one", key)
+            seen.add(key.value)
+            if key.tag.endswith((":bool", ":float", ":timestamp", ":null")):
+                key.tag = "tag:yaml.org,2002:str"  # `no` is Norwegian, and 3.10 is a name
+        return super().construct_mapping(node, deep)
+
+
+def _fault(problem: str, node: yaml.Node) -> yaml.YAMLError:
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+
+
+# YAML 1.1 reads 1e-3 as text, and makes dates that JSON cannot hold.
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
+)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
+
+
+class YamlFile:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        text = read_text(path)
+        try:
+            loader = _Loader(text)
+            self._root = loader.get_single_node()
+            data = loader.construct_document(self._root) if self._root else None
+        except yaml.MarkedYAMLError as error:
+            line = error.problem_mark.line if error.problem_mark else 0
+            unquoted = re.search(r":\s*\{\{", text.split("\n")[line]) and "quotes" not in str(error.problem)
+            hint = " A value that starts with {{ must be in quotes." if unquoted else ""
+            problem = ", ".join(filter(None, (error.context, error.problem)))
+            raise InputError(f"{path}, line {line + 1}: not valid YAML: {problem}.{hint}") from None
+        except (yaml.YAMLError, ValueError) as error:
+            raise InputError(f"{path}: not valid YAML: {str(error).splitlines()[0]}.") from None
+        if not isinstance(data, dict):
+            raise InputError(f"{path}: expected lines of the form 'key: value'.")
+        self.data: dict[Any, Any] = data
+
+    def place(self, *location: str | int) -> str:
+        """As in `config.yaml, line 7, models.tiny`. The line is the nearest enclosing key's."""
+        line = self._line(location)
+        keys = ".".join(map(str, location))
+        return ", ".join(filter(None, (str(self.path), f"line {line}" if line else "", keys)))
+
+    def _line(self, location: Location) -> int | None:
+        node, line = self._root, None
+        for part in location:
+            pairs = node.value if isinstance(node, yaml.MappingNode) else []
+            found = [(key, value) for key, value in pairs if key.value == str(part)]
+            if not found:
+                break
+            line, node = found[-1][0].start_mark.line + 1, found[-1][1]
+        return line

@@ -1,0 +1,108 @@
+"""A user's own function as a `Worker`."""
+
+import asyncio
+import inspect
+import math
+import numbers
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from esel.errors import describe
+from esel.live.calls import Answer, Failure, Fault, Response, TaskPool, Ticket
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What `solves` may return when a call has a cost to record: `Outcome(True, cost=0.02)`."""
+
+    value: bool | float | None
+    cost: float | None = None
+
+
+def as_binary(value: object) -> bool | None:
+    """Read a function's verdict. Raises ValueError rather than trust the truthiness of "no" or of 0.3."""
+    if value is None or (isinstance(value, numbers.Real) and math.isnan(value)):
+        return None
+    if isinstance(value, numbers.Real | np.bool_) and value in (0, 1):
+        return bool(value)
+    raise ValueError(f"returned {value!r:.80}; return True, False, or None for unknown")
+
+
+def _response(returned: object) -> Response:
+    outcome = returned if isinstance(returned, Outcome) else None
+    cost = outcome.cost if outcome else None
+    try:
+        solved = as_binary(outcome.value if outcome else returned)
+        if cost is not None and not (isinstance(cost, numbers.Real) and 0 <= cost < math.inf):
+            raise ValueError(f"gave the cost {cost!r:.80}; a cost is a number, 0 or more")
+    except ValueError as error:
+        return Failure(Fault.MISUSE, str(error), billed=True)
+    if solved is None:
+        return Failure(Fault.UNDECIDED, "returned None", billed=True)
+    return Answer(score=float(solved), cost=None if cost is None else float(cost))
+
+
+def _raised(error: Exception) -> Failure:
+    return Failure(Fault.TRANSIENT, f"raised {describe(error)}", billed=True)
+
+
+class ConcurrentWorker(TaskPool):
+    """Runs async functions on the event loop, and plain ones in threads."""
+
+    def __init__(self, function: Callable[..., Any], slots: int) -> None:
+        super().__init__(self._attempt)
+        self._function = function
+        self._threads = ThreadPoolExecutor(slots, thread_name_prefix="esel")
+
+    async def _attempt(self, arguments: tuple[Any, ...]) -> Response:
+        try:
+            if inspect.iscoroutinefunction(self._function):
+                returned = self._function(*arguments)
+            else:
+                loop = asyncio.get_running_loop()
+                returned = await loop.run_in_executor(self._threads, self._function, *arguments)
+            return _response(await returned if inspect.isawaitable(returned) else returned)
+        except Exception as error:
+            return _raised(error)
+
+    async def close(self) -> None:
+        await self.cancel()
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+
+class InlineWorker:
+    """Runs one call at a time in the caller's thread and never suspends, so it needs no event loop.
+
+    A function that uses signals, thread-bound connections or its own `asyncio.run` thus works unchanged.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._runner = asyncio.Runner()
+
+    async def ready(self, timeout: float) -> bool:
+        return True
+
+    async def exchange(self, calls: Sequence[tuple[Ticket, Any]], timeout: float) -> list[tuple[Ticket, Response]]:
+        if not calls:
+            time.sleep(timeout)
+        return [(ticket, self._attempt(arguments)) for ticket, arguments in calls]
+
+    def _attempt(self, arguments: tuple[Any, ...]) -> Response:
+        try:
+            returned = self._function(*arguments)
+            return _response(self._runner.run(_wait(returned)) if inspect.isawaitable(returned) else returned)
+        except Exception as error:
+            return _raised(error)
+
+    def close(self) -> None:
+        self._runner.close()
+
+
+async def _wait(awaitable: Awaitable[Any]) -> Any:
+    return await awaitable

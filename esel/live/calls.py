@@ -1,0 +1,88 @@
+"""What a paid call gives back, and the interface of whatever makes calls."""
+
+import asyncio
+import enum
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """A model's reply, or (as `score`) an outcome that was decided elsewhere."""
+
+    text: str | None = None
+    reasoning: str | None = None
+    truncated: bool = False
+    input_tokens: int = 0
+    output_tokens: int = 0
+    score: float | None = None
+    cost: float | None = None
+
+
+class Fault(enum.Enum):
+    TRANSIENT = enum.auto()  # may pass: try again
+    THROTTLED = enum.auto()  # try again, and slow the whole model
+    REJECTED = enum.auto()  # this request will never work
+    TOO_LONG = enum.auto()  # likewise, and no sign of a wider problem
+    UNDECIDED = enum.auto()  # the user's own function answered None
+    FATAL = enum.auto()  # no request will work: stop the run
+    MISUSE = enum.auto()  # likewise, and the user's input is the cause
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    fault: Fault
+    message: str
+    billed: bool = False  # it may have cost money all the same
+    retry_after: float | None = None
+
+
+Response: TypeAlias = Answer | Failure
+Ticket: TypeAlias = int
+
+
+class Worker(Protocol):
+    """Makes one attempt at each call. Retrying is its lane's business."""
+
+    async def ready(self, timeout: float) -> bool:
+        """Start loading if need be, and wait this long for it. Raises EselError if it cannot load."""
+
+    async def exchange(self, calls: Sequence[tuple[Ticket, Any]], timeout: float) -> list[tuple[Ticket, Response]]:
+        """Start these calls. Return all that have finished, once there is one or the time is up."""
+
+
+class TaskPool:
+    """A `Worker` that runs each call as a task on the current event loop."""
+
+    def __init__(self, call: Callable[[Any], Coroutine[Any, Any, Response]]) -> None:
+        self._call = call
+        self._running: dict[asyncio.Task[Response], Ticket] = {}
+        self._finished: list[asyncio.Task[Response]] = []
+        self._news = asyncio.Event()
+
+    async def ready(self, timeout: float) -> bool:
+        return True
+
+    async def exchange(self, calls: Sequence[tuple[Ticket, Any]], timeout: float) -> list[tuple[Ticket, Response]]:
+        for ticket, request in calls:
+            task = asyncio.create_task(self._call(request))
+            task.add_done_callback(self._finish)
+            self._running[task] = ticket
+        alarm = asyncio.get_running_loop().call_later(timeout, self._news.set)
+        try:
+            await self._news.wait()
+        finally:
+            alarm.cancel()
+        self._news.clear()
+        finished, self._finished = self._finished, []
+        return [(self._running.pop(task), task.result()) for task in finished]
+
+    async def cancel(self) -> None:
+        for task in self._running:
+            task.cancel()
+        await asyncio.gather(*self._running, return_exceptions=True)
+
+    def _finish(self, task: asyncio.Task[Response]) -> None:
+        self._finished.append(task)
+        self._news.set()

@@ -1,0 +1,205 @@
+"""The ledger: everything that was paid for, in one SQLite file. `docs/ledger.md` describes the format.
+
+It uses a rollback journal, since WAL is unsafe on the network folders that clusters use. Opening it makes the
+opener its only writer: every transaction of an earlier one fails from then on.
+"""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from esel.errors import InputError, RunStopped
+from esel.live.calls import Answer
+
+LEDGER_VERSION = 1
+APPLICATION_ID = int.from_bytes(b"esel")
+
+SCHEMA = f"""
+BEGIN IMMEDIATE;
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {LEDGER_VERSION};
+CREATE TABLE writer (epoch INTEGER NOT NULL);
+INSERT INTO writer VALUES (0);
+CREATE TABLE sources (source TEXT PRIMARY KEY, description TEXT NOT NULL);
+CREATE TABLE answers (
+    id INTEGER PRIMARY KEY, source TEXT NOT NULL, input TEXT NOT NULL,
+    candidate TEXT NOT NULL, task TEXT NOT NULL,
+    text TEXT, reasoning TEXT, truncated INTEGER NOT NULL,
+    input_tokens INTEGER NOT NULL, output_tokens INTEGER NOT NULL, score REAL, cost REAL,
+    UNIQUE (source, input));
+CREATE TABLE grades (key TEXT PRIMARY KEY, verdict TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE selections (
+    id INTEGER PRIMARY KEY, job TEXT NOT NULL, grader TEXT NOT NULL, esel_version TEXT NOT NULL,
+    baseline INTEGER NOT NULL, available INTEGER, spent INTEGER NOT NULL DEFAULT 0, result TEXT);
+CREATE TABLE rounds (
+    selection INTEGER NOT NULL, number INTEGER NOT NULL, room INTEGER, PRIMARY KEY (selection, number));
+CREATE TABLE unknowns (
+    selection INTEGER NOT NULL, candidate TEXT NOT NULL, task TEXT NOT NULL, reason TEXT NOT NULL,
+    PRIMARY KEY (selection, candidate, task));
+COMMIT;
+"""
+ENTRY = "id, input, candidate, task, text, reasoning, truncated, input_tokens, output_tokens, score, cost"
+
+
+class Key(NamedTuple):
+    """What an answer is filed under: who was asked, and what."""
+
+    source: str
+    input: str
+
+
+class Entry(NamedTuple):
+    id: int
+    input: str
+    buyer: tuple[str, str]  # the candidate and task that it was bought for
+    answer: Answer
+
+
+@dataclass(frozen=True)
+class SelectionRow:
+    id: int
+    job: str
+    grader: str
+    esel_version: str
+    baseline: int  # answers up to this id were there when it began, and are free to it
+    available: int | None  # calls that it could plan with
+    spent: int
+    result: str | None
+
+
+class Ledger:
+    def __init__(self, path: Path | None) -> None:
+        """Open or create the ledger at `path`; with None, one that is gone when closed."""
+        self._path = path
+        try:
+            self._db = sqlite3.connect(path or "", isolation_level=None, timeout=30)
+        except sqlite3.Error as error:
+            raise InputError(f"{path}: cannot open the ledger ({error}).") from None
+        try:
+            self._prepare()
+        except sqlite3.Error as error:
+            self._db.close()
+            raise InputError(
+                f"{path}: cannot use this ledger ({error}). It was left as it is; "
+                "restore it from a copy, or choose another run folder."
+            ) from None
+
+    def _prepare(self) -> None:
+        if not self._one("SELECT count(*) FROM sqlite_master"):
+            self._db.executescript(SCHEMA)
+        if self._one("PRAGMA application_id") != APPLICATION_ID:
+            raise sqlite3.DatabaseError("esel did not write it")
+        if (version := self._one("PRAGMA user_version")) > LEDGER_VERSION:
+            raise sqlite3.DatabaseError(f"its format, version {version}, needs a newer esel")
+        self._db.execute("PRAGMA journal_mode = PERSIST")
+        self._db.execute("PRAGMA synchronous = FULL")
+        self._db.execute("BEGIN IMMEDIATE")
+        self._db.execute("UPDATE writer SET epoch = epoch + 1")
+        self._epoch = self._one("SELECT epoch FROM writer")
+        self._db.execute("COMMIT")
+
+    def close(self) -> None:
+        self._db.close()
+
+    def _one(self, query: str) -> Any:
+        return self._db.execute(query).fetchone()[0]
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Every write goes inside one. All of it is on disk when the block ends, or none of it."""
+        try:
+            self._db.execute("BEGIN IMMEDIATE")
+            if self._one("SELECT epoch FROM writer") != self._epoch:
+                raise RunStopped(f"{self._path}: another esel process has taken over this ledger.")
+            yield
+            self._db.execute("COMMIT")
+        except sqlite3.Error as error:
+            raise RunStopped(f"{self._path}: cannot write to the ledger ({error}).") from None
+        finally:
+            if self._db.in_transaction:
+                self._db.execute("ROLLBACK")
+
+    # Answers and grades
+
+    def add_answer(self, key: Key, buyer: tuple[str, str], answer: Answer) -> None:
+        """The first answer recorded for a key stands."""
+        texts = (_storable(answer.text), _storable(answer.reasoning))
+        rest = (answer.truncated, answer.input_tokens, answer.output_tokens, answer.score, answer.cost)
+        self._db.execute(
+            "INSERT OR IGNORE INTO answers VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (*key, *buyer, *texts, *rest),
+        )
+
+    def find(self, key: Key) -> Entry | None:
+        row = self._db.execute(f"SELECT {ENTRY} FROM answers WHERE source = ? AND input = ?", key).fetchone()
+        return _entry(row) if row else None
+
+    def entries(self, source: str, baseline: int) -> list[Entry]:
+        query = f"SELECT {ENTRY} FROM answers WHERE source = ? AND id <= ? ORDER BY id"
+        return [_entry(row) for row in self._db.execute(query, (source, baseline))]
+
+    def answer_count(self) -> int:
+        """Also the newest answer's id, since none is ever deleted."""
+        return int(self._one("SELECT coalesce(max(id), 0) FROM answers"))
+
+    def add_sources(self, descriptions: Mapping[str, str]) -> None:
+        self._db.executemany("INSERT OR IGNORE INTO sources VALUES (?, ?)", descriptions.items())
+
+    def grade(self, key: str) -> str | None:
+        row = self._db.execute("SELECT verdict FROM grades WHERE key = ?", (key,)).fetchone()
+        return str(row[0]) if row else None
+
+    def add_grades(self, grades: Mapping[str, str]) -> None:
+        self._db.executemany("INSERT OR IGNORE INTO grades VALUES (?, ?)", grades.items())
+
+    # Selections and their journals
+
+    def selections(self) -> list[SelectionRow]:
+        return [SelectionRow(*row) for row in self._db.execute("SELECT * FROM selections ORDER BY id")]
+
+    def add_selection(self, job: str, grader: str, esel_version: str, available: int | None) -> None:
+        self._db.execute(
+            "INSERT INTO selections (job, grader, esel_version, baseline, available) VALUES (?, ?, ?, ?, ?)",
+            (job, grader, esel_version, self.answer_count(), available),
+        )
+
+    def charge(self, selection: int, calls: int) -> None:
+        self._db.execute("UPDATE selections SET spent = spent + ? WHERE id = ?", (calls, selection))
+
+    def finish(self, selection: int, result: str) -> None:
+        self._db.execute("UPDATE selections SET result = ? WHERE id = ?", (result, selection))
+
+    def rooms(self, selection: int) -> list[int | None]:
+        """For each finished round, the calls that the cap had left after it."""
+        query = "SELECT room FROM rounds WHERE selection = ? ORDER BY number"
+        return [room for (room,) in self._db.execute(query, (selection,))]
+
+    def add_round(self, selection: int, number: int, room: int | None) -> None:
+        self._db.execute("INSERT INTO rounds VALUES (?, ?, ?)", (selection, number, room))
+
+    def unknowns(self, selection: int) -> dict[tuple[str, str], str]:
+        query = "SELECT candidate, task, reason FROM unknowns WHERE selection = ?"
+        return {(candidate, task): why for candidate, task, why in self._db.execute(query, (selection,))}
+
+    def add_unknowns(self, selection: int, unknowns: Iterable[tuple[tuple[str, str], str]]) -> None:
+        self._db.executemany(
+            "INSERT OR IGNORE INTO unknowns VALUES (?, ?, ?, ?)",
+            ((selection, *cell, _storable(reason)) for cell, reason in unknowns),
+        )
+
+    def clear_journal(self, selection: int) -> None:
+        self._db.execute("DELETE FROM rounds WHERE selection = ?", (selection,))
+        self._db.execute("DELETE FROM unknowns WHERE selection = ?", (selection,))
+
+
+def _entry(row: tuple[Any, ...]) -> Entry:
+    number, asked, candidate, task, text, reasoning, truncated, *rest = row
+    return Entry(number, asked, (candidate, task), Answer(text, reasoning, bool(truncated), *rest))
+
+
+def _storable(text: str | None) -> str | None:
+    """JSON can carry half of a surrogate pair, as when a reply is cut inside an emoji. UTF-8 cannot."""
+    return text and text.encode(errors="replace").decode()

@@ -1,0 +1,98 @@
+"""What a selection returns. These fields are the JSON's, and `docs/results.md` describes each."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal
+
+from pydantic import TypeAdapter
+
+RESULT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Queries:
+    distinct: int
+    reads: int
+    rounds: int
+    candidate_reads: int
+    committee_reads: int
+    check_reads: int
+
+
+@dataclass(frozen=True)
+class Holdout:
+    tasks: int
+    value: float | None
+    interval: list[float]
+    unknown: int
+
+
+@dataclass(frozen=True)
+class Member:
+    name: str
+    adds: float
+    holdout_adds: float | None
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    holds: bool
+    statement: str
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    value: float | None
+    holdout_tasks: int
+    holdout_value: float | None
+
+
+@dataclass(frozen=True)
+class Calls:
+    grid: int
+    spent: int
+    lost: int
+    reused: int
+    cap: int | None
+    reserve: int
+
+
+@dataclass
+class CandidateRecord:
+    name: str
+    answered: int = 0
+    solved: int = 0
+    unknown: int = 0
+    truncated: int = 0
+    unparsed: int = 0
+    input_tokens: int = 0
+    output_tokens: int = 0
+    last_error: str | None = None
+
+
+@dataclass(frozen=True)
+class Result:
+    """A committee, how good it is, and what finding it cost."""
+
+    committee: list[Any]
+    value: float
+    feedback: str
+    method: str
+    stopped: Literal["done", "budget"]
+    queries: Queries
+    holdout: Holdout | None
+    members: list[Member]
+    guarantee: Guarantee
+    groups: list[Group]
+    warnings: list[str]
+    calls: Calls | None = None
+    candidates: list[CandidateRecord] = field(default_factory=list)
+    format_version: int = RESULT_VERSION
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON object, in which the committee is a list of names."""
+        return asdict(replace(self, committee=[member.name for member in self.members]))
+
+
+def parse_result(text: str) -> Result:
+    return TypeAdapter(Result).validate_json(text)
