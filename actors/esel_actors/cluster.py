@@ -2,16 +2,20 @@
 
 import logging
 import os
+import socket
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 from unittest import mock
 
 import ray
-from ray._private import node, ray_constants
+from ray._private import node, ray_constants, services
+from ray.exceptions import AuthenticationError
 
 from esel.errors import InputError, RunStopped, describe
+from esel_actors.watchdog import watchdog
 
+KNOCK_SECONDS = 10
 ALWAYS = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
@@ -31,20 +35,16 @@ def connected(address: str | None = None, **resources: float) -> Iterator[None]:
     if ray.is_initialized():
         yield
         return
-    if address and address.startswith(("ray://", "http://", "https://")):
-        raise InputError(
-            f"--address: {address} is for remote clients. Run esel on a node of the cluster, and give the "
-            "head's HOST:PORT (usually port 6379) or auto."
-        )
-    try:
-        _start(address, resources)
-        yield
-    finally:
-        ray.shutdown()
+    with nullcontext() if address else watchdog(under="raylet"):
+        try:
+            _start(address, resources)
+            yield
+        finally:
+            ray.shutdown()
 
 
 def _start(address: str | None, resources: dict[str, float]) -> None:
-    common: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+    options: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
     # Ray reads some variables when it is imported, which may have been long ago; hence the constants too.
     with ExitStack() as patches:
         patches.enter_context(_environment(ALWAYS if address else ALWAYS | EMBEDDED))
@@ -54,12 +54,34 @@ def _start(address: str | None, resources: dict[str, float]) -> None:
             patches.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
             # Even with no dashboard and no statistics, this process asks three clouds' metadata services.
             patches.enter_context(mock.patch.object(node.Node, "start_api_server"))
-            common |= {"include_dashboard": False, "_node_ip_address": "127.0.0.1", **resources}
+            options |= {"address": "local", "include_dashboard": False, "_node_ip_address": "127.0.0.1", **resources}
+        else:
+            options["address"] = _find_head(address)
+            # Ray would swap 127.0.0.1 for the outward address, on which such a head may not listen.
+            patches.enter_context(mock.patch.object(services, "resolve_ip_for_localhost", lambda host: host))
         try:
-            ray.init(address=address or "local", **common)
+            ray.init(**options)
         except Exception as error:
             what = f"join the Ray cluster at {address}" if address else "start Ray"
-            raise RunStopped(f"Cannot {what}: {describe(error)}") from None
+            kind = InputError if isinstance(error, AuthenticationError) else RunStopped
+            raise kind(f"Cannot {what}: {describe(error)}") from None
+
+
+def _find_head(address: str) -> str:
+    """HOST:PORT, checked to be listening. Left to itself, Ray retries a dead address for many minutes."""
+    advice = "Run esel on a node of the cluster, and give the head's HOST:PORT (usually port 6379) or auto."
+    try:
+        found = services.get_ray_address_from_environment(address, None) if address == "auto" else address
+    except ConnectionError:
+        raise InputError(f"--address: no Ray cluster is running on this machine. {advice}") from None
+    host, _, port = str(found).rpartition(":")
+    if "/" in host or not (host and port.isdigit() and int(port) < 65536):
+        raise InputError(f"--address: {found!r} is not a head's address. {advice}")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), KNOCK_SECONDS).close()
+    except OSError as error:
+        raise InputError(f"--address: nothing answers at {found} ({error}). {advice}") from None
+    return f"{host}:{port}"
 
 
 @contextmanager

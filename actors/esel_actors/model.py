@@ -4,7 +4,7 @@ import asyncio
 import os
 import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from esel.backends import Backend, check_installed, load_backend
 from esel.errors import EselError, InputError, RunStopped, describe
 from esel.inputs.config import LocalModelConfig, ModelConfig, OpenAIConfig, VllmConfig
 from esel.live.calls import Response, TaskPool, Ticket
+from esel_actors.watchdog import watchdog
 
 CLOSE_SECONDS = 20
 
@@ -39,6 +40,9 @@ class ModelActor:
             check_installed(config, place)
         except InputError as error:
             return error
+        self._guards = ExitStack()
+        if isinstance(config, VllmConfig):
+            self._guards.enter_context(watchdog())
         try:
             self._backend = load_backend(config, api_key)
         except InputError as error:
@@ -56,6 +60,7 @@ class ModelActor:
     async def close(self) -> None:
         await self._pool.cancel()
         await self._backend.close()
+        self._guards.close()
 
 
 def _log_hint() -> str:

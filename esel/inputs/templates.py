@@ -35,7 +35,7 @@ class Template:
 
     @property
     def is_constant(self) -> bool:
-        return not self._names - set(self._variables)
+        return not self._names
 
     def render(self, task: Record) -> str:
         if clash := sorted(self._names & set(self._variables) & set(task.fields)):

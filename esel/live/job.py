@@ -22,6 +22,9 @@ from esel.live.ledger import Key
 from esel.live.oracle import Cell, Oracle, Verdict
 from esel.problem import arrange
 
+# For each candidate: its model's name, its prompt, and where that prompt is written.
+Pool = dict[str, tuple[str, PromptConfig, str]]
+
 
 class Rendering:
     """One prompt over all the tasks, shared by the models that use it."""
@@ -61,8 +64,20 @@ class Job(Oracle):
         except InputError as error:
             key, _, text = str(error).partition(":")
             raise InputError(f"{file.place(key)}:{text}") from None
-        records = [tasks[label.id].record for label in self.problem.tasks]
+        try:
+            self._bind([tasks[label.id].record for label in self.problem.tasks], pool, variables, file)
+        except InputError:
+            self._bind([task.record for task in tasks.values()], pool, variables, file)  # names the file's first fault
+            raise
+        used = {candidate.model for candidate in self._candidates}
+        self.models: dict[str, ModelConfig] = {name: model for name, model in config.models.items() if name in used}
+        self.places = {name: file.place("models", name) for name in self.models}
+        self.notes: list[str] = []
+        self._imported = self._place_known(read_known([path.parent / name for name in config.known]), file)
 
+    def _bind(self, records: list[Record], pool: Pool, variables: Mapping[str, Any], file: YamlFile) -> None:
+        """Render every prompt, and prepare the grader, for these tasks."""
+        config = self.config
         renderings: dict[tuple[str, bool], Rendering] = {}
         self._candidates: list[Candidate] = []
         self._rows: defaultdict[str, list[int]] = defaultdict(list)
@@ -77,15 +92,8 @@ class Job(Oracle):
             source = digest(description)
             self._candidates.append(Candidate(model_name, sampling, description, source, renderings[variant]))
             self._rows[source].append(row)
-
-        self.models: dict[str, ModelConfig] = {
-            name: model for name, model in config.models.items() if any(c.model == name for c in self._candidates)
-        }
-        self.places = {name: file.place("models", name) for name in self.models}
         self._grader = Grader(config.grader, records, variables, self.folder, file.place("grader"))
         self.grader_identity = digest([self._grader.identity, config.on_truncation])
-        self.notes: list[str] = []
-        self._imported = self._place_known(read_known([path.parent / name for name in config.known]), file)
 
     def _place_known(self, known: Mapping[tuple[str, str], Answer], file: YamlFile) -> dict[Cell, Answer]:
         rows = {name: row for row, name in enumerate(self.problem.candidates)}
@@ -147,9 +155,8 @@ class Job(Oracle):
         return [(candidate.source, candidate.rendering.identity) for candidate in self._candidates], known
 
 
-def _pool(config: Config, file: YamlFile) -> dict[str, tuple[str, PromptConfig, str]]:
-    """For each candidate, its model's name, its prompt, and where that prompt is written."""
-    pool: dict[str, tuple[str, PromptConfig, str]] = {}
+def _pool(config: Config, file: YamlFile) -> Pool:
+    pool: Pool = {}
     for model_name, model in config.models.items():
         prompts = model.prompts or dict.fromkeys(config.prompts)
         if not prompts:

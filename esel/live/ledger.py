@@ -5,7 +5,7 @@ opener its only writer: every transaction of an earlier one fails from then on.
 """
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,6 +38,7 @@ CREATE TABLE rounds (
     selection INTEGER NOT NULL, number INTEGER NOT NULL, room INTEGER, PRIMARY KEY (selection, number));
 CREATE TABLE unknowns (
     selection INTEGER NOT NULL, candidate TEXT NOT NULL, task TEXT NOT NULL, reason TEXT NOT NULL,
+    billed INTEGER NOT NULL,
     PRIMARY KEY (selection, candidate, task));
 COMMIT;
 """
@@ -56,6 +57,11 @@ class Entry(NamedTuple):
     input: str
     buyer: tuple[str, str]  # the candidate and task that it was bought for
     answer: Answer
+
+
+class Unknown(NamedTuple):
+    reason: str
+    billed: bool = False
 
 
 @dataclass(frozen=True)
@@ -180,14 +186,15 @@ class Ledger:
     def add_round(self, selection: int, number: int, room: int | None) -> None:
         self._db.execute("INSERT INTO rounds VALUES (?, ?, ?)", (selection, number, room))
 
-    def unknowns(self, selection: int) -> dict[tuple[str, str], str]:
-        query = "SELECT candidate, task, reason FROM unknowns WHERE selection = ?"
-        return {(candidate, task): why for candidate, task, why in self._db.execute(query, (selection,))}
+    def unknowns(self, selection: int) -> dict[tuple[str, str], Unknown]:
+        query = "SELECT candidate, task, reason, billed FROM unknowns WHERE selection = ?"
+        rows = self._db.execute(query, (selection,))
+        return {(candidate, task): Unknown(reason, bool(billed)) for candidate, task, reason, billed in rows}
 
-    def add_unknowns(self, selection: int, unknowns: Iterable[tuple[tuple[str, str], str]]) -> None:
+    def add_unknowns(self, selection: int, unknowns: Mapping[tuple[str, str], Unknown]) -> None:
         self._db.executemany(
-            "INSERT OR IGNORE INTO unknowns VALUES (?, ?, ?, ?)",
-            ((selection, *cell, _storable(reason)) for cell, reason in unknowns),
+            "INSERT OR IGNORE INTO unknowns VALUES (?, ?, ?, ?, ?)",
+            ((selection, *cell, _storable(reason), billed) for cell, (reason, billed) in unknowns.items()),
         )
 
     def clear_journal(self, selection: int) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from esel.errors import InputError, describe
 from esel.live.calls import Answer
 from esel.live.lane import ErrorWatch
-from esel.live.ledger import Ledger
+from esel.live.ledger import Ledger, Unknown
 from esel.live.oracle import Cell, Oracle, Verdict
 from esel.result import CandidateRecord
 from esel.selectors.board import MISSED, SOLVED, UNKNOWN
@@ -25,7 +25,7 @@ class Marker:
         self._no_outcome = MISSED if settings.on_error == "miss" else UNKNOWN
         self._watch = ErrorWatch(settings.max_error_rate)
         self._journal = ledger.unknowns(selection)
-        self._new_unknowns: dict[tuple[str, str], str] = {}
+        self._new_unknowns: dict[tuple[str, str], Unknown] = {}
         self._new_grades: dict[str, str] = {}
         self._saved_at = time.monotonic()
         self._cut_off: Counter[int] = Counter()  # truncated and not right
@@ -35,13 +35,14 @@ class Marker:
         self.grader_error: str | None = None
         self.records = [CandidateRecord(name) for name in oracle.problem.candidates]
 
-    def journaled(self, cell: Cell) -> str | None:
+    def journaled(self, cell: Cell) -> Unknown | None:
         return self._journal.get(self._oracle.label(cell)) if self._journal else None
 
-    def unknown(self, cell: Cell, reason: str) -> int:
+    def unknown(self, cell: Cell, why: Unknown) -> int:
         record = self.records[cell[0]]
         record.unknown += 1
-        record.last_error = self._new_unknowns[self._oracle.label(cell)] = reason
+        record.last_error = why.reason
+        self._new_unknowns[self._oracle.label(cell)] = why
         return self._no_outcome
 
     async def mark(self, cell: Cell, answer: Answer) -> int:
@@ -51,10 +52,10 @@ class Marker:
         record.output_tokens += answer.output_tokens
         record.truncated += answer.truncated
         verdict = self.journaled(cell) or await self._verdict(cell, answer)
-        if isinstance(verdict, str):
+        if isinstance(verdict, Unknown):
             return self.unknown(cell, verdict)
         if verdict is Verdict.UNDECIDED:
-            return self.unknown(cell, "cut off at max_tokens" if answer.truncated else "the grader gave None")
+            return self.unknown(cell, Unknown("cut off at max_tokens" if answer.truncated else "the grader gave None"))
         record.answered += 1
         record.solved += verdict is Verdict.RIGHT
         record.unparsed += verdict is Verdict.UNPARSED
@@ -64,8 +65,7 @@ class Marker:
                 self._silenced.add(row)
         return SOLVED if verdict is Verdict.RIGHT else MISSED
 
-    async def _verdict(self, cell: Cell, answer: Answer) -> Verdict | str:
-        """The verdict, or the reason why there is none."""
+    async def _verdict(self, cell: Cell, answer: Answer) -> Verdict | Unknown:
         key = self._oracle.grade_key(cell, answer)
         if key and (filed := self._new_grades.get(key) or self._ledger.grade(key)):
             self._watch.succeeded()
@@ -79,7 +79,7 @@ class Marker:
             self.grader_error = reason
             if complaint := self._watch.failed(cell[1]):
                 raise InputError(f"grader: {complaint}. Last, {reason}. Fix it; regrading is free.") from None
-            return reason
+            return Unknown(reason)
         self._watch.succeeded()
         if key:
             self._new_grades[key] = verdict.value
@@ -95,7 +95,7 @@ class Marker:
     def save(self) -> None:
         """Inside a transaction, write down what the selector is about to be told."""
         self._save_grades()
-        self._ledger.add_unknowns(self._selection, self._new_unknowns.items())
+        self._ledger.add_unknowns(self._selection, self._new_unknowns)
         self._new_unknowns = {}
 
     def new_warnings(self) -> list[str]:

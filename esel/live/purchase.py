@@ -8,7 +8,7 @@ from esel.errors import EselError
 from esel.live.account import Account
 from esel.live.calls import Answer, Failure, Fault, Response, Ticket
 from esel.live.lane import Lane
-from esel.live.ledger import Key, Ledger
+from esel.live.ledger import Key, Ledger, Unknown
 from esel.live.oracle import Cell, Oracle
 
 
@@ -73,5 +73,5 @@ class Purchaser:
                     continue
                 self._failures[key] = response
                 if response.fault is Fault.UNDECIDED:  # paid for, so not to be repeated after a crash
-                    self._ledger.add_unknowns(self._account.id, [(label, response.message)])
+                    self._ledger.add_unknowns(self._account.id, {label: Unknown(response.message, billed=True)})
         self.settled += len(settled)

@@ -15,7 +15,7 @@ from esel.errors import EselError, InputError, RunStopped
 from esel.live.account import Account
 from esel.live.calls import Failure, Fault
 from esel.live.lane import Lane
-from esel.live.ledger import Key, Ledger
+from esel.live.ledger import Key, Ledger, Unknown
 from esel.live.marking import Marker
 from esel.live.oracle import Cell, Oracle
 from esel.live.purchase import Purchaser
@@ -127,9 +127,9 @@ class Session:
             if entry and not (entry.buyer != oracle.label(cell) and marker.journaled(cell)):
                 outcomes[place] = await marker.mark(cell, entry.answer)
                 paid += entry.buyer == oracle.label(cell)  # cells with the same content share one answer
-            elif reason := failure.message if failure else marker.journaled(cell):
-                outcomes[place] = marker.unknown(cell, reason)
-                paid += 1
+            elif why := Unknown(failure.message, failure.billed) if failure else marker.journaled(cell):
+                outcomes[place] = marker.unknown(cell, why)
+                paid += why.billed
         if not replaying:
             self._rooms.append(None if self._account.cap is None else int(self._account.room))
             with ledger.transaction():

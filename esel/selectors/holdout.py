@@ -19,7 +19,7 @@ def check(board: Board, *, at_once: bool) -> Asking[int]:
     A task is started only if it can be finished however the members do. Otherwise the tasks left undecided
     would be the hard ones. What a wave saves by early successes pays for the next.
     """
-    taken = 0
+    paid_before = board.meter.distinct
     with suppress(Exhausted):
         for _ in range(1 if at_once else WAVES):
             worst = (board.cells[board.committee] == UNASKED).sum(axis=0) * (board.status() == UNASKED)
@@ -27,7 +27,7 @@ def check(board: Board, *, at_once: bool) -> Asking[int]:
             yield from board.test_committee(np.arange(taken), at_once=at_once)
     undecided = np.flatnonzero(board.status() == UNASKED)
     taken = int(undecided[0]) if len(undecided) else board.n_tasks
-    board.meter.check_reads += board.testing_reads(np.arange(taken))
+    board.meter.check_reads += max(board.testing_reads(np.arange(taken)), board.meter.distinct - paid_before)
     return taken
 
 

@@ -1,0 +1,47 @@
+"""A small process that ends what its parent started, once the parent is gone, however it went.
+
+After a SIGKILL, Ray's agents linger for a minute or more, and an engine's children can keep their GPU for ever.
+"""
+
+import os
+import select
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import psutil
+
+LOOK_SECONDS = 0.5
+
+
+@contextmanager
+def watchdog(under: str = "") -> Iterator[None]:
+    """Watch the processes that this one starts from now on; with `under`, only children so named, and theirs."""
+    parent = psutil.Process()
+    earlier = [str(child.pid) for child in parent.children()]
+    command = [sys.executable, "-P", __file__, str(parent.pid), under, *earlier]
+    # In a session of its own, so that a signal to the parent's group spares it.
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True):
+        yield
+
+
+def _watch(parent: psutil.Process, under: str, spared: set[int]) -> None:
+    seen: set[psutil.Process] = set()
+    while os.getppid() == parent.pid:
+        with suppress(psutil.Error):
+            for child in parent.children():
+                if child.pid not in spared and under in child.name():
+                    seen.update([child, *child.children(recursive=True)])
+        if select.select([sys.stdin], [], [], LOOK_SECONDS)[0]:  # the parent has closed its end
+            break
+        seen = {process for process in seen if process.is_running()}
+    for process in seen:
+        with suppress(psutil.Error):
+            for doomed in [*process.children(recursive=True), process]:
+                doomed.kill()  # psutil makes sure that the id is still this process's
+
+
+if __name__ == "__main__":
+    _watch(psutil.Process(int(sys.argv[1])), sys.argv[2], {os.getpid(), *map(int, sys.argv[3:])})

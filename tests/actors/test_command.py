@@ -1,0 +1,138 @@
+"""`esel run` as a user runs it: its own process and its own Ray, against real HTTP."""
+
+import ipaddress
+import json
+import os
+import random
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.support.endpoint import refusal, specialist
+from tests.support.projects import Project, family, survivors, wait_until
+
+
+def test_a_run_killed_twice_on_a_flaky_endpoint_ends_with_the_clean_committee(tmp_path, endpoint):
+    project = Project(tmp_path, endpoint.url, tasks=600)
+    project.config["budget"] = 1500
+    clean = project.run(tmp_path / "clean")
+    endpoint.reset()
+    endpoint.latency = 0.02
+    endpoint.script = lambda call: refusal(500, "flaky") if random.random() < 0.05 else specialist(call)
+
+    in_flight = 0
+    for paid, slots in ((300, 8), (800, 4)):
+        for model in project.config["models"].values():
+            model["concurrency"] = slots
+        random.shuffle(project.tasks)
+        run = project.start()
+        wait_until(lambda paid=paid: endpoint.paid >= paid)
+        processes = family(run)
+        run.kill()
+        assert run.wait() == -signal.SIGKILL
+        assert len(processes) > 5
+        assert not survivors(processes)
+        in_flight += 3 * slots
+
+    result = json.loads(project.cli("--json").stdout)
+    assert len(endpoint.calls) > endpoint.paid
+    assert [result[key] for key in ("committee", "queries", "holdout")] == [
+        clean.to_dict()[key] for key in ("committee", "queries", "holdout")
+    ]
+    assert endpoint.paid_again <= result["calls"]["lost"] <= in_flight
+    assert endpoint.paid <= result["calls"]["spent"] <= 1500
+
+
+def test_ctrl_c_a_second_process_resuming_and_repeating(project, endpoint):
+    project.config["prompts"]["[bold]x\x1b[2J"] = project.config["prompts"].pop("terse")
+    project.config["include"] = ["m0/[bold]x\x1b[2J"]
+    endpoint.latency = 2
+    run = project.start()
+    wait_until(lambda: len(endpoint.calls) > 10)
+    rival = project.cli()
+    assert (rival.returncode, "another esel run is using this folder" in rival.stderr) == (2, True)
+    processes = family(run)
+    os.killpg(run.pid, signal.SIGINT)  # the whole group, as a terminal does
+    _, stderr = run.communicate(timeout=120)
+    assert run.returncode == 1
+    assert "Run the same command again to resume" in stderr
+    assert "Traceback" not in stderr
+    assert re.search(r"seat 2 of 3 \| 5 candidates left \| \d+ calls \| .* errors: 0 retried", stderr)
+    assert not survivors(processes)
+
+    endpoint.latency = 0
+    resumed = project.cli()
+    assert resumed.returncode == 0
+    assert "Resuming" in resumed.stderr
+    assert re.search(r"m0/\[bold\]x\\x1b\[2J +\+\d+\.\d%", resumed.stdout)
+    assert re.search(r"Held-out coverage: .*% \(95% interval .* to .*\)", resumed.stdout)
+    assert f"Calls paid: {endpoint.paid}, or" in resumed.stdout
+    assert endpoint.paid_again == 0
+
+    endpoint.reset()
+    repeated = project.cli("--json")
+    assert json.loads(repeated.stdout) == json.loads((project.out / "result.json").read_text())
+    assert not endpoint.calls
+    assert "starting Ray" not in repeated.stderr
+
+
+def test_the_key_reaches_no_file_and_ray_stays_on_loopback(project, endpoint):
+    key, listeners = "sk-very-secret-0123456789", set()
+
+    def leaky(call):
+        if not listeners:
+            for process in family(run):
+                listeners.update(link.laddr.ip for link in process.net_connections() if link.status == "LISTEN")
+                assert "dashboard.py" not in " ".join(process.cmdline())
+        quoted = call.headers["Authorization"]
+        return refusal(400, f"I dislike {quoted}") if call.task == 50 else f"{specialist(call)} {quoted}"
+
+    endpoint.script = leaky
+    project.config["holdout"] = 0
+    for model in project.config["models"].values():
+        model["api_key_env"] = "MY_KEY"
+    with tempfile.TemporaryDirectory() as ray_folder:
+        # RAY_ADDRESS must be ignored: only --address joins a cluster.
+        run = project.start(env=os.environ | {"MY_KEY": key, "RAY_TMPDIR": ray_folder, "RAY_ADDRESS": "127.0.0.1:9"})
+        output = "".join(run.communicate(timeout=120))
+        files = [path for folder in (ray_folder, project.out) for path in Path(folder).rglob("*") if path.is_file()]
+        assert len(files) > 10
+        assert not [path for path in files if key.encode() in path.read_bytes()]
+    assert run.returncode == 0
+    assert "I dislike Bearer [key]" in output
+    assert key not in output
+    assert listeners
+    assert all(map(is_loopback, listeners))
+
+
+def is_loopback(text):
+    address = ipaddress.ip_address(text)
+    return (getattr(address, "ipv4_mapped", None) or address).is_loopback
+
+
+@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+def test_nothing_is_contacted_but_loopback(project, tmp_path):
+    project.config["budget"] = 60
+    trace = tmp_path / "trace"
+    watch = ["strace", "-f", "--seccomp-bpf", "-qq", "-e", "trace=connect,sendto,sendmmsg", "-o", str(trace)]
+    subprocess.run([*watch, *project.command()], check=True, capture_output=True, timeout=300)
+    contacts = re.findall(r'port=htons\((\d+)\).*?(?:inet_addr\(|AF_INET6, )"([^"]+)"', trace.read_text())
+    assert contacts
+    assert {(port, host) for port, host in contacts if port == "53" or not is_loopback(host)} == set()
+
+
+def test_a_dead_model_actor_stops_the_run_resumably(project, endpoint):
+    endpoint.latency = 0.5
+    run = project.start()
+    wait_until(lambda: len(endpoint.calls) > 10)
+    psutil.Process(next(p.pid for p in family(run) if "ModelActor" in " ".join(p.cmdline()))).kill()
+    _, stderr = run.communicate(timeout=120)
+    assert (run.returncode, "Traceback" in stderr) == (1, False)
+    assert "the model's process died" in stderr
+    assert "Run the same command again" in stderr

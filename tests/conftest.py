@@ -1,0 +1,54 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from esel.backends import QUIET
+from tests.support.endpoint import Endpoint
+from tests.support.projects import Project
+
+# Tests start Ray only through esel, which keeps it on loopback. This covers what they import themselves.
+os.environ.update(QUIET, RAY_USAGE_STATS_ENABLED="0")
+
+settings.register_profile("esel", deadline=None, derandomize=True, database=None)
+settings.load_profile("esel")
+
+
+@pytest.fixture
+def serve():
+    started = []
+
+    def start(*arguments, **options):
+        started.append(Endpoint(*arguments, **options))
+        return started[-1]
+
+    yield start
+    for server in started:
+        server.close()
+
+
+@pytest.fixture
+def endpoint(serve):
+    return serve()
+
+
+@pytest.fixture
+def project(tmp_path, endpoint):
+    return Project(tmp_path, endpoint.url)
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """One real Ray for the tests that run in this process. Its two GPUs are only declared, unless vLLM is tested."""
+    from esel_actors.cluster import connected
+
+    with connected(**({} if os.environ.get("ESEL_TEST_VLLM") == "gpu" else {"num_gpus": 2})):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not (folder := os.environ.get("ESEL_DATA")):
+        pytest.skip("set ESEL_DATA to the folder of public tables and tasks")
+    return Path(folder)

@@ -1,0 +1,104 @@
+"""A user's folder, with a config and tasks, and ways to run it."""
+
+import asyncio
+import copy
+import json
+import subprocess
+import sys
+import time
+from contextlib import closing
+
+import psutil
+import yaml
+
+from esel.backends import load_backend, read_api_key
+from esel.live.account import finished_result
+from esel.live.calls import TaskPool
+from esel.live.job import Job
+from esel.live.lane import Lane, Limits
+from esel.live.ledger import Ledger
+from esel.live.session import Session
+
+
+class Project:
+    """Edit `config` and `tasks` freely; they are written out before each run."""
+
+    def __init__(self, folder, url, models=3, tasks=90):
+        self.folder, self.out = folder, folder / "out"
+        self.tasks = [{"id": f"t{n}", "question": f"Say #{n}", "gold": str(n)} for n in range(tasks)]
+        self.config = {
+            "tasks": "tasks.jsonl",
+            "k": 3,
+            "method": "budgeted",
+            "models": {f"m{n}": {"backend": "openai", "model": f"m{n}", "base_url": url} for n in range(models)},
+            "prompts": {"bare": {"user": "{{ question }}"}, "terse": {"system": "Be brief.", "user": "{{ question }}"}},
+            "sampling": {"temperature": 0, "max_tokens": 16},
+            "grader": {"type": "contains", "gold": "gold"},
+        }
+
+    def write(self):
+        (self.folder / "tasks.jsonl").write_text("".join(json.dumps(task) + "\n" for task in self.tasks))
+        path = self.folder / "config.yaml"
+        path.write_text(yaml.safe_dump(copy.deepcopy(self.config), sort_keys=False))
+        return path
+
+    def job(self):
+        return Job(self.write(), {})
+
+    def run(self, out=None, watch=None):
+        """What the coordinator does, in this process: real HTTP and a real ledger, without Ray's start-up."""
+        job, out = self.job(), out or self.out
+        out.mkdir(exist_ok=True)
+        with closing(Ledger(out / "ledger.sqlite")) as ledger:
+            return finished_result(ledger, job) or asyncio.run(self._run(job, ledger))
+
+    async def _run(self, job, ledger):
+        backends = {name: load_backend(model, read_api_key(model, name)) for name, model in job.models.items()}
+        lanes = {
+            name: Lane(
+                name,
+                TaskPool(backends[name].generate),
+                Limits(model.concurrency, model.retries, 0.01, job.config.max_error_rate),
+            )
+            for name, model in job.models.items()
+        }
+        self.session = Session(job, ledger, lanes, durable=True)
+        try:
+            return await self.session.run()
+        finally:
+            for backend in backends.values():
+                await backend.close()
+
+    def command(self, *arguments, out=None):
+        return [sys.executable, "-m", "esel", "run", str(self.write()), "--out", str(out or self.out), *arguments]
+
+    def start(self, *arguments, **options):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        return subprocess.Popen(self.command(*arguments), start_new_session=True, **pipes, **options)
+
+    def cli(self, *arguments, **options):
+        return subprocess.run(self.command(*arguments), capture_output=True, text=True, timeout=300, **options)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)
+
+
+def family(process):
+    return psutil.Process(process.pid).children(recursive=True)
+
+
+def survivors(processes, seconds=30):
+    def alive(process):
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    deadline = time.monotonic() + seconds
+    while (left := [process for process in processes if alive(process)]) and time.monotonic() < deadline:
+        time.sleep(0.2)
+    return [process.cmdline() for process in left]
