@@ -19,6 +19,7 @@ from esel.inputs.config import TransformersConfig
 from esel.live.calls import Answer, Failure, Fault, Response
 
 DEFAULT_MAX_TOKENS = 256
+GATHER_SECONDS = 0.05  # requests arrive in several groups, moments apart
 MAX_BATCH_TOKENS = 2048  # past this a CPU gains nothing from batching, and padding is pure cost
 
 
@@ -68,6 +69,7 @@ class CpuBackend:
 
     async def _drain(self) -> None:
         while self._queue:
+            await asyncio.sleep(GATHER_SECONDS)
             sampling = self._queue[0][0].sampling
             batch = [item for item in self._queue if item[0].sampling == sampling]
             self._queue = [item for item in self._queue if item[0].sampling != sampling]

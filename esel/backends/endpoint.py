@@ -1,17 +1,23 @@
-"""Any endpoint that speaks OpenAI's chat completions: `vllm serve`, llama.cpp, hosted services."""
+"""Any endpoint that speaks OpenAI's chat completions: `vllm serve`, llama.cpp, hosted services.
 
-import asyncio
+It posts through aiohttp. The `openai` client spends over a millisecond of CPU on each call, which left a fifth of
+a 64-slot endpoint idle, and it sends OPENAI_API_KEY to any address unless prevented.
+"""
+
 import json
 import math
 import re
+import ssl
 import time
 from collections.abc import Mapping
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 import aiohttp
-import openai
+import certifi
 from pydantic import SecretStr
 
 from esel.backends import Request
@@ -19,6 +25,7 @@ from esel.errors import describe
 from esel.inputs.config import OpenAIConfig
 from esel.live.calls import Answer, Failure, Fault, Response
 
+CONNECT_SECONDS = 10
 MAX_MESSAGE = 500
 MIN_SECRET = 12  # shorter keys are placeholders ("EMPTY"), and an answer may well contain one
 
@@ -37,46 +44,36 @@ class EndpointBackend:
     def __init__(self, config: OpenAIConfig, api_key: SecretStr | None) -> None:
         self._config = config
         self._key = api_key.get_secret_value() if api_key else ""
-        # The client would otherwise send OPENAI_API_KEY and its companions to whatever address this is.
-        unsent = ["OpenAI-Organization", "OpenAI-Project", *([] if self._key else ["Authorization"])]
-        self._headers = dict.fromkeys(unsent, openai.omit)
-        limits = type(openai.DEFAULT_CONNECTION_LIMITS)(max_connections=config.concurrency, keepalive_expiry=4)
-        self._client = openai.AsyncOpenAI(
-            base_url=config.base_url,
-            api_key=self._key or "none",
-            max_retries=0,
-            timeout=openai.Timeout(None, connect=min(config.timeout, 10)),
-            http_client=openai.DefaultAioHttpClient(follow_redirects=False, limits=limits),
+        self._url = f"{config.base_url}/chat/completions"
+        trusted = ssl.create_default_context()
+        trusted.load_verify_locations(certifi.where())  # some builds of Python know no authorities
+        self._client = aiohttp.ClientSession(
+            headers={"Authorization": f"Bearer {self._key}"} if self._key else {},
+            proxy=_proxy_for(self._url),
+            timeout=aiohttp.ClientTimeout(total=config.timeout, sock_connect=CONNECT_SECONDS),
+            # uvicorn, under `vllm serve`, drops a connection that is idle for 5 s.
+            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=4, ssl=trusted),
         )
 
     async def generate(self, request: Request) -> Response:
         body = {"model": self._config.model, "messages": request.messages, **request.sampling}
         try:
-            async with asyncio.timeout(self._config.timeout):
-                raw = await self._client.post(
-                    "/chat/completions", body=body, cast_to=bytes, options={"headers": self._headers}
-                )
-        except openai.APIStatusError as error:
-            return self._refusal(error.status_code, error.response.text, error.response.headers)
+            async with self._client.post(self._url, json=body, allow_redirects=False) as reply:
+                raw = await reply.read()
+        except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, aiohttp.ClientHttpProxyError) as error:
+            return Failure(Fault.TRANSIENT, self._clean(f"cannot connect to {self._config.base_url} ({error})"))
         except TimeoutError:
             return Failure(Fault.TRANSIENT, f"no reply within {self._config.timeout:g} s", billed=True)
-        except (UnicodeError, TypeError) as error:
+        except (aiohttp.ClientError, OSError) as error:
+            return Failure(Fault.TRANSIENT, self._clean(f"the connection broke ({describe(error)})"), billed=True)
+        except (ValueError, TypeError) as error:
             return Failure(Fault.REJECTED, self._clean(f"the request cannot be sent: {describe(error)}"))
-        except Exception as error:
-            return self._broken_link(error)
+        if reply.status >= 300:
+            return self._refusal(reply.status, raw.decode(errors="replace"), reply.headers)
         return self._read(raw)
 
     async def close(self) -> None:
         await self._client.close()
-
-    def _broken_link(self, error: BaseException) -> Failure:
-        causes = [error]
-        while cause := causes[-1].__cause__:
-            causes.append(cause)
-        unsent = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
-        reached = not any(isinstance(cause, unsent) for cause in causes)
-        what = "the connection broke" if reached else f"cannot connect to {self._config.base_url}"
-        return Failure(Fault.TRANSIENT, self._clean(f"{what} ({describe(causes[-1])})"), billed=reached)
 
     def _refusal(self, status: int, body: str, headers: Mapping[str, str]) -> Failure:
         message = self._clean(f"HTTP {status}: {_server_message(body)}")
@@ -114,6 +111,13 @@ class EndpointBackend:
     def _clean(self, message: str) -> str:
         """Fit for a log: one short line, without the key, which servers like to quote."""
         return " ".join((message.replace(self._key, "[key]") if self._key else message).split())[:MAX_MESSAGE]
+
+
+def _proxy_for(url: str) -> str | None:
+    """The proxy that the environment names, except for a server on this machine."""
+    parts = urlsplit(url)
+    direct = parts.hostname in ("localhost", "127.0.0.1", "::1") or proxy_bypass(parts.netloc)
+    return None if direct else getproxies().get(parts.scheme)
 
 
 def _text(content: Any) -> str | None:

@@ -18,6 +18,8 @@ from esel.live.calls import Answer, Failure, Fault, Response, Ticket, Worker
 POLL_SECONDS = 0.5
 MAX_WAIT_SECONDS = 300
 MIN_RETRY_QUEUE = 16
+MIN_GROUP = 8
+STAGGER_SECONDS = 0.015
 
 
 class Till(Protocol):
@@ -71,6 +73,8 @@ class Lane:
         self.loading = False
         self._worker, self._limits = worker, limits
         self._width = limits.slots
+        # Calls that leave together return together, and each then waits while all are handled and recorded.
+        self._group = max(MIN_GROUP, limits.slots // 8)
         self._paused_until = 0.0
         self._attempts: dict[Ticket, int] = {}
         self._waiting: list[tuple[float, Ticket]] = []  # a heap of retries, by when they are due
@@ -102,13 +106,14 @@ class Lane:
             refunds = sum(isinstance(reply, Failure) and not reply.billed for _, reply in finished)
             running -= len(finished)
             room = 0 if till.stopping else till.room + refunds
-            fresh = self._take(queue, min(self._width - running, room))
+            fresh = self._take(queue, min(self._width - running, room, self._group))
             running += len(fresh)
             till.commit(settled, charge=len(fresh) - refunds)
             if not running and (room < 1 or not (queue or self._waiting)):
                 return
             calls = [(ticket, till.request(ticket)) for ticket in fresh]
-            finished = await self._worker.exchange(calls, self._patience())
+            more = len(fresh) == self._group and running < self._width
+            finished = await self._worker.exchange(calls, STAGGER_SECONDS if more else self._patience())
 
     def _take(self, queue: deque[Ticket], most: float) -> list[Ticket]:
         now = time.monotonic()
