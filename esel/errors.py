@@ -19,8 +19,9 @@ class RunStopped(EselError):
 def suggest(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: its likely spelling, or else the choices."""
     names = list(known)
-    if close := difflib.get_close_matches(word, names, n=1):
-        return f"Did you mean {close[0]!r}?"
+    folded = {name.casefold(): name for name in names}
+    if close := difflib.get_close_matches(word.casefold(), folded, n=1):
+        return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from: {', '.join(names[:25])}{', ...' if len(names) > 25 else ''}."
 
 

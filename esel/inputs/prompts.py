@@ -33,7 +33,9 @@ class Prompt:
         if self._conversation:
             messages += self._turns(task, self._conversation)
         if self._user:
-            messages.append({"role": "user", "content": self._user.render(task)})
+            if not (user := self._user.render(task)).strip():
+                raise InputError(f"{self._place}.user: comes out empty for the task at {task.place}. Fill in its fields.")
+            messages.append({"role": "user", "content": user})
         return _merged(messages, task) if merge_system else messages
 
     def _turns(self, task: Record, field: str) -> Messages:

@@ -102,7 +102,8 @@ def _json_values(path: Path, text: str) -> Iterator[tuple[int, Any]]:
         except json.JSONDecodeError as error:
             begun = f" in the record that starts on line {line}" if error.lineno > line > 1 else ""
             raise InputError(
-                f"{path}, line {error.lineno}, column {error.colno}: not valid JSON{begun} ({error.msg})."
+                f"{path}, line {error.lineno}, column {error.colno}: not valid JSON{begun}: {error.msg}, "
+                f"near {text[max(start, error.pos - 15) : error.pos + 15]!r}."
             ) from None
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}, line {line}: {error}.") from None

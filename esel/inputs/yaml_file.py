@@ -15,11 +15,13 @@ from esel.inputs.validation import Location
 class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
         seen = set()
-        for key, _ in node.value:
+        for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise _fault("a value that starts with {{ must be in quotes", key)
             if key.value in seen:
                 raise _fault(f"the key {key.value!r} appears twice; remove or rename one", key)
+            if key.value == "budget" and value.value == "":
+                raise _fault("budget has no value; give one, or write null for no cap", key)
             seen.add(key.value)
             if key.tag.endswith((":bool", ":float", ":timestamp", ":null")):
                 key.tag = "tag:yaml.org,2002:str"  # `no` is Norwegian, and 3.10 is a name
