@@ -34,6 +34,24 @@ class Budget:
 
 
 @dataclass(frozen=True)
+class Prices:
+    """Paid calls for a candidate's answer to a task, and for each verdict on answers."""
+
+    answer: int
+    verdict: int
+
+    def of_task(self, candidates: int, verdicts: int) -> int:
+        return candidates * self.answer + verdicts * self.verdict
+
+
+def sort_comparisons(candidates: int) -> int:
+    """ceil(log2 m!), the paper's cost of one ranking."""
+    if candidates > 2000:
+        return math.ceil(math.lgamma(candidates + 1) / math.log(2))
+    return (math.factorial(candidates) - 1).bit_length()
+
+
+@dataclass(frozen=True)
 class Allowance:
     """Paid queries that each part of a run may use; infinite without a cap."""
 
@@ -49,9 +67,9 @@ def reserve_for(cap: int) -> int:
     return min(cap // 20, MAX_RESERVE)
 
 
-def divide(available: float, holdout_budget: Budget, holdout_cells: int) -> Allowance:
-    """Set aside what the held-out check may need (at most `holdout_cells`); selection gets the rest."""
+def divide(available: float, holdout_budget: Budget, holdout_calls: int) -> Allowance:
+    """Set aside what the held-out check may need (at most `holdout_calls`); selection gets the rest."""
     if math.isinf(available):
         return Allowance(math.inf, math.inf if holdout_budget.is_share else holdout_budget.of(0))
-    holdout = min(holdout_budget.of(int(available)), holdout_cells, available)
+    holdout = min(holdout_budget.of(int(available)), holdout_calls, available)
     return Allowance(available - holdout, holdout)

@@ -4,12 +4,25 @@ Both orders and the split come from a hash of the seed and a name. So the order 
 nothing, and a new task or candidate moves no other.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import NDArray
+
+from esel.budget import Prices, sort_comparisons
 from esel.errors import InputError, suggest
 from esel.hashing import uniform
 from esel.settings import Settings
+
+BASELINES = ("top-k", "sampled-erm")
+METHODS = {
+    "binary": ("budgeted", "adaptive-greedy", "erm", "greedy", *BASELINES, "uniform-greedy", "ucb-greedy"),
+    "pairwise": ("budgeted", "minimax", "weighted-greedy", "erm", "ptas", *BASELINES),
+}
+AUDITS = ("adaptive-audit", "fixed-audit")
+SIZED_BY_READS = ("sampled-erm", "uniform-greedy", "ucb-greedy")
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,53 +42,143 @@ class Problem:
     """Rows are `candidates` and columns are `tasks`, of which the first `n_selection` are not held out."""
 
     settings: Settings
+    feedback: str
+    method: str
+    prices: Prices
     candidates: list[str]
     tasks: list[TaskLabel]
     n_selection: int
+    audited: list[list[int]] = field(default_factory=list)
 
     @property
     def grid(self) -> int:
-        return len(self.candidates) * len(self.tasks)
+        """What evaluating everything would cost."""
+        m = len(self.candidates)
+        return len(self.tasks) * self.prices.of_task(m, m if self.feedback == "binary" else sort_comparisons(m))
+
+    @property
+    def cap(self) -> int | None:
+        return None if self.settings.budget is None else self.settings.budget.of(self.grid)
 
     @property
     def n_holdout(self) -> int:
         return len(self.tasks) - self.n_selection
 
     @property
+    def holdout_calls(self) -> int:
+        """The most that checking the committee, and the best singles beside it, can cost."""
+        m, members = len(self.candidates), min(2 * self.settings.k, len(self.candidates))
+        sizes = (members, members) if self.feedback == "binary" else (m, 2 * (m - 1))
+        return self.n_holdout * self.prices.of_task(*sizes)
+
+    @property
     def included(self) -> list[int]:
-        return [self.candidates.index(name) for name in dict.fromkeys(self.settings.include)]
+        return self.rows(self.settings.include)
+
+    @property
+    def costs(self) -> NDArray[np.float64] | None:
+        costs = self.settings.costs
+        return None if costs is None else np.array([costs.get(name, np.nan) for name in self.candidates])
+
+    def rows(self, names: Iterable[str]) -> list[int]:
+        return [self.candidates.index(name) for name in dict.fromkeys(names)]
 
 
-def arrange(candidates: Sequence[str], tasks: Sequence[TaskLabel], settings: Settings) -> Problem:
-    """Check `k`, `include` and `exclude` against the pool, then order and split."""
+def arrange(
+    candidates: Sequence[str],
+    tasks: Sequence[TaskLabel],
+    settings: Settings,
+    feedback: str = "binary",
+    prices: Prices | None = None,
+    audited: Sequence[Sequence[str]] = (),
+) -> Problem:
+    """Check the settings against the pool, then order and split. Each message begins with the setting's name."""
     seed = settings.seed
-    pool = sorted(_pool(candidates, settings), key=lambda name: uniform(seed, "candidate", name))
-    selection: list[TaskLabel] = []
+    named = {"rival_weights": settings.rival_weights, "costs": settings.costs}
+    for key, names in [*named.items(), *(("committee", names) for names in audited)]:
+        _check_names(key, names or (), candidates)
+    pool = eligible(candidates, settings.k, settings.include, settings.exclude)
+    if audited:
+        pool = _audit_pool(pool, audited, feedback)
+    if settings.rival_weights is not None and not any(settings.rival_weights.get(name) for name in pool):
+        raise InputError("rival_weights: give some candidate a weight above 0.")
+    pool.sort(key=lambda name: uniform(seed, "candidate", name))
+
+    ordered = sorted(tasks, key=lambda task: uniform(seed, "order", task.id))
     held_out: list[TaskLabel] = []
-    for task in sorted(tasks, key=lambda task: uniform(seed, "order", task.id)):
-        (held_out if uniform(seed, "split", task.unit) < settings.holdout else selection).append(task)
-    if not selection:
+    if settings.holdout:
+        sides = [uniform(seed, "split", task.unit) < settings.holdout for task in ordered]
+        held_out = [task for task, side in zip(ordered, sides, strict=True) if side]
+        ordered = [task for task, side in zip(ordered, sides, strict=True) if not side]
+    if not ordered:
         raise InputError(
             f"holdout: all {len(tasks)} tasks fell on the held-out side, leaving none to select on. "
             "Add tasks (or clusters), or set holdout to 0."
         )
-    return Problem(settings, pool, selection + held_out, len(selection))
+    method = settings.method if audited else _method(settings, feedback)
+    prices = prices or (Prices(1, 0) if feedback == "binary" else Prices(0, 1))
+    problem = Problem(settings, feedback, method, prices, pool, ordered + held_out, len(ordered))
+    problem.audited.extend(map(problem.rows, audited))
+    check_costs(problem.costs, settings.max_cost, problem.included, settings.k)
+    return problem
 
 
-def _pool(candidates: Sequence[str], settings: Settings) -> list[str]:
-    known, included, excluded = set(candidates), set(settings.include), set(settings.exclude)
-    for key, names in (("include", included), ("exclude", excluded)):
-        if strangers := sorted(names - known):
-            name = strangers[0]
-            raise InputError(f"{key}: there is no candidate {name!r}. {suggest(name, candidates)}")
+def _method(settings: Settings, feedback: str) -> str:
+    method = settings.method
+    if method == "auto":
+        method = "erm" if settings.budget is None else "budgeted"
+    if method not in METHODS[feedback]:
+        raise InputError(f"method: {method!r} is not one for {feedback} feedback. {suggest(method, METHODS[feedback])}")
+    if method in SIZED_BY_READS and settings.budget is None and settings.reads is None:
+        raise InputError(f"method: {method} is sized by its reads. Give reads, or a budget.")
+    if settings.max_cost is not None and method not in ("budgeted", "erm"):
+        raise InputError(f"max_cost: {method} takes no cost limit. Use budgeted or erm.")
+    return method
+
+
+def _check_names(key: str, names: Iterable[str], candidates: Sequence[str]) -> None:
+    if strangers := sorted(set(names) - set(candidates)):
+        raise InputError(f"{key}: there is no candidate {strangers[0]!r}. {suggest(strangers[0], candidates)}")
+
+
+def _audit_pool(pool: list[str], audited: Sequence[Sequence[str]], feedback: str) -> list[str]:
+    members = {name for committee in audited for name in committee}
+    if absent := sorted(members - set(pool)):
+        raise InputError(f"committee: {absent[0]!r} is also in exclude. Take it out of one of them.")
+    if any(len(set(committee)) < len(committee) for committee in audited):
+        raise InputError("committee: a member is named twice. Name each once.")
+    if feedback == "pairwise" and any(len(committee) == len(pool) for committee in audited):
+        raise InputError("committee: it holds every candidate, so there is no rival to measure it against.")
+    return pool if feedback == "pairwise" else [name for name in pool if name in members]
+
+
+def eligible(candidates: Sequence[str], k: int, include: Sequence[str], exclude: Sequence[str]) -> list[str]:
+    """The candidates that are not excluded, once it is certain that a committee can be made of them."""
+    included, excluded = set(include), set(exclude)
+    _check_names("include", included, candidates)
+    _check_names("exclude", excluded, candidates)
     if both := sorted(included & excluded):
         raise InputError(f"include: {both[0]!r} is also in exclude. Take it out of one of them.")
-    if len(included) > settings.k:
-        raise InputError(f"include: {len(included)} members do not fit in k = {settings.k}. Raise k or include fewer.")
+    if len(included) > k:
+        raise InputError(f"include: {len(included)} members do not fit in k = {k}. Raise k or include fewer.")
     pool = [name for name in candidates if name not in excluded]
-    if settings.k > len(pool):
+    if k > len(pool):
         raise InputError(
-            f"k: {settings.k} is more than the {len(pool)} candidates"
+            f"k: {k} is more than the {len(pool)} candidates"
             f"{' that exclude leaves' if excluded else ''}. Lower k or add candidates."
         )
     return pool
+
+
+def check_costs(costs: NDArray[np.float64] | None, max_cost: float | None, included: list[int], k: int) -> float:
+    """What the limit leaves after the included members, with room for rounding. Some committee must keep to it."""
+    if max_cost is None:
+        return math.inf
+    if costs is None or not (costs >= 0).all():
+        raise InputError(
+            "max_cost: every candidate needs a cost, 0 or more. Give costs, or a table with a cost column."
+        )
+    least = float(costs[included].sum() + np.sort(np.delete(costs, included))[: k - len(included)].sum())
+    if least > max_cost * (1 + 1e-9):
+        raise InputError(f"max_cost: the cheapest committee of {k} costs {least:g}. Raise the limit or lower k.")
+    return max_cost * (1 + 2e-9) - float(costs[included].sum())

@@ -19,18 +19,60 @@ class Queries:
 
 
 @dataclass(frozen=True)
+class Comparison:
+    name: str
+    committee: list[str]
+    tasks: int
+    lead: float
+    interval: list[float]
+    could_be_noise: bool
+
+
+@dataclass(frozen=True)
 class Holdout:
     tasks: int
     value: float | None
     interval: list[float]
     unknown: int
+    against: list[Comparison] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Member:
     name: str
-    adds: float
+    adds: float | None
     holdout_adds: float | None
+    cost: float | None = None
+    runner_up: str | None = None
+    separated: bool | None = None
+
+
+@dataclass(frozen=True)
+class Rival:
+    name: str
+    win_rate: float | None
+    holdout_win_rate: float | None
+
+
+@dataclass(frozen=True)
+class Lot:
+    committee: list[str]
+    weight: float
+
+
+@dataclass(frozen=True)
+class Audited:
+    committee: list[str]
+    value: float
+    interval: list[float]
+
+
+@dataclass(frozen=True)
+class Judging:
+    comparisons: int
+    tie_rate: float
+    flip_rate: float
+    unknown_rate: float
 
 
 @dataclass(frozen=True)
@@ -87,6 +129,16 @@ class Result:
     warnings: list[str]
     calls: Calls | None = None
     candidates: list[CandidateRecord] = field(default_factory=list)
+    worst_rival: str | None = None
+    rivals: list[Rival] | None = None
+    judge: Judging | None = None
+    lottery: list[Lot] | None = None
+    lottery_value: float | None = None
+    lottery_holdout_value: float | None = None
+    union: list[str] | None = None
+    rival_weights: list[dict[str, float]] | None = None
+    interval: list[float] | None = None
+    audits: list[Audited] | None = None
     format_version: int = RESULT_VERSION
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,16 +1,22 @@
-"""One selection from start to finish, free of I/O: warm up, choose, check on held-out tasks, report."""
+"""One selection from start to finish, free of I/O: warm up, choose, and check on held-out tasks."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
+
 from esel.budget import Allowance
-from esel.problem import Problem, TaskLabel
-from esel.result import Group, Guarantee, Holdout, Member, Queries, Result
-from esel.selectors import SELECTORS, holdout
-from esel.selectors.board import MISSED, UNKNOWN, Asking, Board, Cells, Ending, Exhausted, Meter
-from esel.selectors.estimates import fill_seats, gains
+from esel.problem import Problem
+from esel.reporting import Evidence, report
+from esel.result import Result
+from esel.scorecard import score
+from esel.selectors import Selector, selector_for
+from esel.selectors.board import BinaryBoard, Board
+from esel.selectors.checking import check, direct_links
+from esel.selectors.estimates import best_singles, fill_seats
+from esel.selectors.pair_board import PairBoard
+from esel.selectors.protocol import Asking, Batch, Cells, Ending, Exhausted, Meter
 
 FEW_HELD_OUT = 30  # below this a 95% interval can be wider than 35 points
 
@@ -18,125 +24,113 @@ WarmUp = Callable[[Board], Asking[None]]
 
 
 class Selection:
-    """`steps()` is the generator to drive. `cells` holds the outcomes that are free, and is filled in."""
-
-    def __init__(self, problem: Problem, cells: Cells, allowance: Allowance, warm_up: WarmUp | None) -> None:
-        self._problem, self._allowance, self._warm_up = problem, allowance, warm_up
-        self.meter = Meter(budget=allowance.selection, contenders=len(problem.candidates))
-        split = problem.n_selection
-        self._board = Board(cells[:, :split], self.meter, committee=problem.included)
-        self._held_out = Board(cells[:, split:], self.meter, split, self._board.committee)
+    def __init__(self, problem: Problem, allowance: Allowance) -> None:
+        self.problem, self._allowance, settings = problem, allowance, problem.settings
+        m, split, prices = len(problem.candidates), problem.n_selection, problem.prices
+        self.meter = Meter(allowance.selection, settings.max_rounds or math.inf, contenders=m)
+        kind = BinaryBoard if problem.feedback == "binary" else PairBoard
+        self.board: Board = kind(m, split, self.meter, prices)
+        self.board.committee += problem.included
+        self._held_out: Board = kind(m, problem.n_holdout, self.meter, prices, split)
         self._phase = ""
-        self.warnings = self._forewarnings()
+        self._free = 0
+        self.warnings: list[str] = []
 
     @property
     def stage(self) -> str:
-        k = self._problem.settings.k
-        return self._phase or f"seat {min(len(self._board.committee) + 1, k)} of {k}"
+        k, played = self.problem.settings.k, self.board.findings.lottery
+        seat = f"seat {min(len(self.board.committee) + 1, k)} of {k}"
+        return self._phase or (f"minimax round {len(played) + 1}, {seat}" if self.problem.method == "minimax" else seat)
 
-    def steps(self) -> Asking[Result]:
-        settings, meter = self._problem.settings, self.meter
-        rounds = settings.max_rounds or math.inf
-        check_rounds = int(self._problem.n_holdout > 0 and rounds > 1)
-        meter.rounds_left = rounds - check_rounds
-        if self._warm_up and meter.rounds_left > 1:
-            self._phase = "warm-up"
-            with suppress(Exhausted):
-                yield from self._warm_up(self._board)
-            meter.check_reads, self._phase = meter.distinct, ""
-        ending = yield from self._choose()
-        # A cut can leave cells that were bought ahead and then read only to fill the seats.
-        meter.candidate_reads = max(meter.candidate_reads, meter.distinct - meter.committee_reads - meter.check_reads)
-        self._phase, meter.contenders = "held-out check", settings.k
-        meter.rounds_left += check_rounds
-        meter.budget = min(self._allowance.holdout, meter.room)
-        checked = yield from holdout.check(self._held_out, at_once=settings.max_rounds is not None)
-        return self._result(ending, checked)
+    def learn(self, batch: Batch, outcomes: Cells) -> None:
+        """Take outcomes that are free."""
+        for board in (self.board, self._held_out):
+            tasks = batch.tasks - board.first_task
+            own = (tasks >= 0) & (tasks < board.n_tasks)
+            rivals = None if batch.rivals is None else batch.rivals[own]
+            board.learn(Batch(batch.candidates[own], tasks[own], rivals), outcomes[own])
+        self._free += len(outcomes)
 
-    def _choose(self) -> Asking[Ending]:
-        settings, board = self._problem.settings, self._board
+    def have_answers(self, cells: list[tuple[int, ...]]) -> None:
+        """Note which candidates' answers (row, column) a judge can have for free."""
+        for board in (self.board, self._held_out):
+            assert isinstance(board, PairBoard)
+            for row, column in cells:
+                if 0 <= (task := column - board.first_task) < board.n_tasks:
+                    board.answered[task, row] = True
+
+    def choose(self, selector: Selector | None = None) -> Asking[Ending]:
+        """Fill the committee, however the caps fall."""
+        problem, board, meter = self.problem, self.board, self.meter
+        if self._free + meter.budget < board.m and not problem.audited:
+            self.warnings.append("The budget buys less than one query a candidate, so the committee is a guess.")
+        if reads := problem.settings.reads:
+            meter.reads_left, meter.budget = reads, min(meter.budget, reads * problem.prices.of_task(2, 1))
         try:
-            if settings.k in (len(board.committee), len(board.cells)):
+            if problem.settings.k in (len(board.committee), board.m) and not problem.audited:
                 ending = Ending(False, True, "Only one committee is possible.")
-                fill_seats(board, settings.k)
             else:
-                ending = yield from SELECTORS[settings.chosen_method](board, settings)
+                self._phase = "audit" if problem.audited else ""
+                ending = yield from (selector or selector_for(problem))(board, problem)
         except Exhausted as cap:
             ending = Ending(True, False, f"The paper's guarantee no longer applies: {cap} cut the run short.")
-        fill_seats(board, settings.k)
-        if not ending.limited:
-            yield from self._measure_unseen()
+            # A cut can leave queries that were bought ahead, and are read only to fill the seats.
+            unread = meter.distinct - meter.committee_reads - meter.candidate_reads - meter.check_reads
+            meter.candidate_reads += int(max(0, min(unread, meter.reads_left)))
+        if not problem.audited:
+            fill_seats(board, problem)
         return ending
 
-    def _measure_unseen(self) -> Asking[None]:
-        """Test a committee that was seated without any trial, so that it has a value to report."""
-        board = self._board
-        if self.meter.candidate_reads == 0:
-            yield from holdout.check(board, at_once=self._problem.settings.max_rounds is not None)
+    def alternatives(self) -> dict[str, list[int]]:
+        """The obvious choices that the committee is compared with."""
+        others = {"top-k": best_singles(self.board, self.problem), "included": self.problem.included}
+        return {name: rows for name, rows in others.items() if rows}
 
-    def _forewarnings(self) -> list[str]:
-        problem, allowance = self._problem, self._allowance
-        warnings = []
-        seen = int((self._board.cells >= MISSED).sum())
-        if seen + allowance.selection < len(problem.candidates):
-            warnings.append("The budget buys less than one query a candidate, so the committee is a guess.")
-        free = int((self._held_out.cells >= MISSED).any(axis=0).sum())
-        sure = int(min(problem.n_holdout, free + min(allowance.holdout, problem.grid) // problem.settings.k))
-        if problem.settings.holdout and sure < FEW_HELD_OUT:
-            fix = "Add tasks or raise holdout" if sure == problem.n_holdout else "Raise budget or holdout_budget"
-            warnings.append(f"The held-out check can count on only {sure} tasks, too few to tell much. {fix}.")
-        return warnings
+    def steps(self, warm_up: WarmUp | None) -> Asking[Result]:
+        """A whole live run, in which the check costs money too."""
+        problem, board, meter = self.problem, self.board, self.meter
+        self._forewarn()
+        check_rounds = 0.0
+        if problem.n_holdout and 1 < meter.rounds_left < math.inf:
+            roomy = problem.feedback == "pairwise" and meter.rounds_left >= 8 * problem.settings.k
+            check_rounds = 2 * problem.settings.k if roomy else 1
+        meter.rounds_left -= check_rounds
+        if warm_up and meter.rounds_left > 1:
+            self._phase = "warm-up"
+            with suppress(Exhausted):
+                yield from warm_up(board)
+            meter.check_reads = meter.distinct
+        ending = yield from self.choose()
+        committee = board.committee
+        chosen_on = score(direct_links(board, committee, np.arange(board.n_tasks)), problem.tasks[: board.n_tasks])
+        if not (ending.limited or problem.audited or meter.candidate_reads):  # seated untried, it has no value yet
+            (links,) = yield from check(board, [committee])
+            chosen_on = score(links, problem.tasks[: links[0].shape[1]])
 
-    def _result(self, ending: Ending, checked: int) -> Result:
-        problem, meter, committee = self._problem, self.meter, self._board.committee
-        chosen_on = self._board.cells[committee]
-        checked_on = self._held_out.cells[committee, :checked]
-        labels = problem.tasks[problem.n_selection :][:checked]
-        status = self._held_out.status()[:checked]
-        adds, holdout_adds = gains(chosen_on), gains(checked_on)
-        report = None
+        self._phase, meter.contenders = "held-out check", problem.settings.k
+        meter.rounds_left += check_rounds
+        meter.budget = min(self._allowance.holdout, meter.room)
+        evidence = Evidence(chosen_on)
         if problem.settings.holdout:
-            interval = holdout.interval(status, [task.unit for task in labels])
-            report = Holdout(checked, _coverage(checked_on), interval, int((status == UNKNOWN).sum()))
-        if problem.n_holdout and not checked:
-            self.warnings.append(
-                "Nothing was left to check this committee on held-out tasks. Raise budget or max_rounds and "
-                "run again; paid answers are reused."
-            )
-        reads = (meter.candidate_reads, meter.committee_reads, meter.check_reads)
-        names = [problem.candidates[row] for row in committee]
-        return Result(
-            committee=names,
-            value=_coverage(chosen_on) or 0.0,
-            feedback="binary",
-            method=problem.settings.chosen_method,
-            stopped="budget" if ending.limited else "done",
-            queries=Queries(meter.distinct, sum(reads), meter.rounds, *reads),
-            holdout=report,
-            members=[
-                Member(name, add, held if checked else None)
-                for name, add, held in zip(names, adds, holdout_adds, strict=True)
-            ],
-            guarantee=Guarantee(ending.guaranteed, ending.statement),
-            groups=_groups(problem.tasks[: problem.n_selection], chosen_on, labels, checked_on),
-            warnings=self.warnings,
-        )
+            others = self.alternatives()
+            cards = yield from check(self._held_out, [committee, *others.values()])
+            held_out = problem.tasks[problem.n_selection :]
+            evidence.checked_on, *rest = (score(card, held_out[: card[0].shape[1]]) for card in cards)
+            evidence.others = {name: (rows, card) for (name, rows), card in zip(others.items(), rest, strict=False)}
+            if held_out and not evidence.checked_on.tasks:
+                self.warnings.append(
+                    "Nothing was left to check this committee on held-out tasks. Raise budget or max_rounds and "
+                    "run again; paid answers are reused."
+                )
+        return report(problem, board, ending, evidence, self.warnings)
 
-
-def _coverage(members: Cells) -> float | None:
-    """Rounded so that the sum of the gains is the plain ratio where every cell is known."""
-    return round(sum(gains(members)), 12) if (members >= MISSED).any() else None
-
-
-def _groups(
-    selection: Sequence[TaskLabel], chosen_on: Cells, held_out: Sequence[TaskLabel], checked_on: Cells
-) -> list[Group]:
-    columns: defaultdict[str, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
-    for side, tasks in enumerate((selection, held_out)):
-        for column, task in enumerate(tasks):
-            if task.group is not None:
-                columns[task.group][side].append(column)
-    return [
-        Group(name, _coverage(chosen_on[:, seen]), len(held), _coverage(checked_on[:, held]))
-        for name, (seen, held) in sorted(columns.items())
-    ]
+    def _forewarn(self) -> None:
+        problem = self.problem
+        if not problem.settings.holdout:
+            return
+        free = len(np.unique(self._held_out.outcomes()[1] // (1 if problem.feedback == "binary" else self.board.m)))
+        each = problem.holdout_calls / max(1, problem.n_holdout) / 2
+        likely = int(min(problem.n_holdout, free + self._allowance.holdout / max(1, each)))
+        if likely < FEW_HELD_OUT:
+            fix = "Add tasks or raise holdout" if likely == problem.n_holdout else "Raise budget or holdout_budget"
+            self.warnings.append(f"The held-out check will have about {likely} tasks, too few to tell much. {fix}.")

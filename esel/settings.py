@@ -1,11 +1,12 @@
 """The settings of a selection. The config file and the Python functions share these names and checks."""
 
-from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any, Literal, TypedDict
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
 from esel.budget import Budget
+from esel.errors import InputError
 
 
 def _not_boolean(value: Any) -> Any:
@@ -35,37 +36,73 @@ class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
 
 
+Feedback = Literal["binary", "pairwise"]
+Share = Annotated[Number, Field(ge=0, le=1)]
+Amounts = dict[str, Annotated[Number, Field(ge=0)]]
+
+
 class Settings(Strict):
     k: Count
-    method: Literal["auto", "budgeted", "adaptive-greedy"] = "auto"
+    method: str = "auto"
     budget: BudgetField | None = None
-    epsilon: Annotated[Number, Field(gt=0)] = 0.1
+    reads: Count | None = None
+    epsilon: Annotated[Number, Field(gt=0)] | None = None  # None, here and below: the method's own default
     delta: Annotated[Number, Field(gt=0, lt=1)] = 0.1
-    max_rounds_per_step: Count = 200_000
+    constants: Literal["experiments", "theorem"] = "experiments"
+    max_rounds_per_step: Count | None = None
+    minimax_rounds: Count | None = None
+    rival_weights: Amounts | None = None
     holdout: Annotated[Number, Field(ge=0, lt=1)] = 0.25
     holdout_budget: BudgetField = Budget.parse("20%")
     seed: Whole = 0
     max_rounds: Count | None = None
     include: Names = ()
     exclude: Names = ()
+    costs: Amounts | None = None
+    max_cost: Annotated[Number, Field(ge=0)] | None = None
     on_error: Literal["unknown", "miss"] = "unknown"
-    max_error_rate: Annotated[Number, Field(ge=0, le=1)] = 0.25
-
-    @property
-    def chosen_method(self) -> str:
-        if self.method != "auto":
-            return self.method
-        return "adaptive-greedy" if self.budget is None else "budgeted"
+    max_error_rate: Share = 0.25
 
     def decisive(self) -> dict[str, object]:
-        """The settings that bear on the committee.
+        """The settings that bear on the committee, but for the method, which `Problem` resolves.
 
         Defaults are left out, so that a setting added later does not make old selections look new.
         """
         values = {
             name: getattr(self, name)
             for name, field in Settings.model_fields.items()
-            if getattr(self, name) != field.default and name != "max_error_rate"
+            if getattr(self, name) != field.default and name not in ("method", "max_error_rate")
         }
-        lists = {"include": list(self.include), "exclude": sorted(self.exclude)}
-        return {**values, **lists, "method": self.chosen_method}
+        return {**values, "include": list(self.include), "exclude": sorted(self.exclude)}
+
+
+class SelectionOptions(TypedDict, total=False):
+    """The settings, as keyword arguments."""
+
+    method: str
+    budget: int | str | None
+    reads: int | None
+    epsilon: float | None
+    delta: float
+    constants: str
+    max_rounds_per_step: int | None
+    minimax_rounds: int | None
+    rival_weights: Mapping[Any, float] | Sequence[float] | None
+    holdout: float
+    holdout_budget: int | str
+    seed: int
+    max_rounds: int | None
+    include: Iterable[Any] | None
+    exclude: Iterable[Any] | None
+    costs: Mapping[Any, float] | Sequence[float] | None
+    max_cost: float | None
+    on_error: str
+    max_error_rate: float
+
+
+def for_audit(values: Mapping[str, Any]) -> dict[str, Any]:
+    """These settings, made those of an audit. Nothing is chosen from the tasks, so none is held out."""
+    if (method := values.get("method") or "adaptive") not in ("adaptive", "fixed"):
+        raise InputError("method: an audit is adaptive or fixed.")
+    audit = {"method": f"{method}-audit", "holdout": 0, "include": [], "max_cost": None}
+    return {**values, **audit, "k": 1}

@@ -9,7 +9,6 @@ from pydantic import SecretStr
 from esel.errors import EselError
 from esel.live.interrupts import Interrupted
 from esel.live.job import Job
-from esel.live.lane import Lane, Limits
 from esel.live.ledger import Ledger
 from esel.live.session import Progress, Session
 from esel.result import Result
@@ -48,12 +47,8 @@ class Coordinator:
             return progress, error
 
     def _begin(self) -> tuple[Session, asyncio.Task[Result]]:
-        job = self._job
-        lanes = {}
-        for name, model in job.models.items():
-            limits = Limits(model.concurrency, model.retries, FIRST_BACKOFF, job.config.max_error_rate)
-            lanes[name] = Lane(name, self._models[name], limits)
-        session = Session(job, Ledger(self._ledger_path), lanes, durable=True)
+        lanes = self._job.lanes(self._models, FIRST_BACKOFF)
+        session = Session(self._job, Ledger(self._ledger_path), lanes, durable=True)
         return session, self._loop.create_task(session.run())
 
     def close(self) -> None:

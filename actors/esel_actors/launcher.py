@@ -12,7 +12,7 @@ from pydantic import SecretStr
 from ray.exceptions import RayActorError, RayError
 
 from esel.errors import EselError, InputError, RunStopped, describe
-from esel.inputs.config import TransformersConfig, VllmConfig
+from esel.inputs.models import TransformersConfig, VllmConfig
 from esel.live.interrupts import Interrupted, interrupts
 from esel.live.job import Job
 from esel.live.session import Progress

@@ -15,7 +15,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from esel.backends import Backend, check_installed, load_backend
 from esel.errors import EselError, InputError, RunStopped, describe
-from esel.inputs.config import LocalModelConfig, ModelConfig, OpenAIConfig, VllmConfig
+from esel.inputs.models import LocalModelConfig, ModelConfig, OpenAIConfig, VllmConfig
 from esel.live.calls import Response, TaskPool, Ticket
 from esel_actors.watchdog import watchdog
 

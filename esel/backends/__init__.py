@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from pydantic import SecretStr
 
 from esel.errors import InputError
-from esel.inputs.config import ModelConfig, OpenAIConfig, VllmConfig
+from esel.inputs.models import ModelConfig, OpenAIConfig, VllmConfig
 from esel.inputs.prompts import Messages
 from esel.live.calls import Response
 
@@ -32,6 +32,7 @@ QUIET = {
 class Request:
     messages: Messages
     sampling: dict[str, Any]
+    choices: tuple[str, ...] = ()  # a backend that can will reply with one of these and nothing else
 
 
 class Backend(Protocol):

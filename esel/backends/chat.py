@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from esel.backends import Request
 from esel.errors import describe
 from esel.inputs.prompts import Messages
 from esel.live.calls import Failure, Fault
@@ -42,9 +43,9 @@ def check_prompt(messages: Messages, prompt: str, tokens: int, reply_tokens: int
     return None
 
 
-def open_thought(prompt: str) -> str:
+def open_thought(prompt: str, request: Request) -> str:
     """Some templates open the thinking block themselves. The reply needs the tag for it to be recognised."""
-    return "<think>" if prompt.rstrip().endswith("<think>") else ""
+    return "<think>" if prompt.rstrip().endswith("<think>") and not request.choices else ""
 
 
 def split_sampling(sampling: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,6 +1,7 @@
 """Small chat and encoder-decoder models on a CPU, through transformers, in batches."""
 
 import asyncio
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from esel.backends.chat import (
     template_named,
 )
 from esel.errors import InputError, describe
-from esel.inputs.config import TransformersConfig
+from esel.inputs.models import TransformersConfig
 from esel.live.calls import Answer, Failure, Fault, Response
 
 DEFAULT_MAX_TOKENS = 256
@@ -26,7 +27,7 @@ MAX_BATCH_TOKENS = 2048  # past this a CPU gains nothing from batching, and padd
 @dataclass(frozen=True)
 class _Prompt:
     place: int
-    text: str
+    opening: str  # of the reply
     tokens: list[int]
 
 
@@ -70,9 +71,12 @@ class CpuBackend:
     async def _drain(self) -> None:
         while self._queue:
             await asyncio.sleep(GATHER_SECONDS)
-            sampling = self._queue[0][0].sampling
-            batch = [item for item in self._queue if item[0].sampling == sampling]
-            self._queue = [item for item in self._queue if item[0].sampling != sampling]
+            first = self._queue[0][0]
+            alike = [
+                (request.sampling, request.choices) == (first.sampling, first.choices) for request, _ in self._queue
+            ]
+            batch = list(itertools.compress(self._queue, alike))
+            self._queue = [item for item, taken in zip(self._queue, alike, strict=True) if not taken]
             try:
                 responses = await asyncio.to_thread(self._answer_all, [request for request, _ in batch])
             except Exception as error:
@@ -104,20 +108,24 @@ class CpuBackend:
             if refusal := check_prompt(request.messages, text, len(tokens), reply_tokens, self._window):
                 responses[place] = refusal
             else:
-                prompts.append(_Prompt(place, text, tokens))
+                prompts.append(_Prompt(place, open_thought(text, request), tokens))
         prompts.sort(key=lambda prompt: -len(prompt.tokens))
         while prompts:
             # A seed fixes one stream for a whole batch, so seeded requests go one by one.
             size = 1 if "seed" in options and options.get("temperature") else MAX_BATCH_TOKENS // len(prompts[0].tokens)
             batch, prompts = prompts[: max(1, size)], prompts[max(1, size) :]
-            responses.update(zip((prompt.place for prompt in batch), self._complete(batch, options), strict=True))
+            responses.update(
+                zip(
+                    (prompt.place for prompt in batch), self._complete(batch, options, requests[0].choices), strict=True
+                )
+            )
         return [responses[place] for place in range(len(requests))]
 
     @property
     def _bos(self) -> str:
         return "" if self._seq2seq else self._tokenizer.bos_token or ""
 
-    def _complete(self, prompts: list[_Prompt], sampling: dict[str, Any]) -> list[Answer]:
+    def _complete(self, prompts: list[_Prompt], sampling: dict[str, Any], choices: tuple[str, ...]) -> list[Answer]:
         import torch
 
         options = dict(sampling)
@@ -131,12 +139,22 @@ class CpuBackend:
         if stops:
             options |= {"stop_strings": stops, "tokenizer": self._tokenizer}
         inputs = self._tokenizer.pad({"input_ids": [prompt.tokens for prompt in prompts]}, return_tensors="pt")
+        start = 1 if self._seq2seq else inputs["input_ids"].shape[1]
+        if choices:
+            options["prefix_allowed_tokens_fn"] = lambda row, tokens: self._continuations(
+                choices, tokens[start:].tolist()
+            )
         with torch.inference_mode():
             rows = self._model.generate(
                 **inputs, **options, do_sample=bool(temperature), pad_token_id=self._tokenizer.pad_token_id
             )
-        replies = rows[:, 1 if self._seq2seq else inputs["input_ids"].shape[1] :].tolist()
+        replies = rows[:, start:].tolist()
         return [self._decode(prompt, reply, stops) for prompt, reply in zip(prompts, replies, strict=True)]
+
+    def _continuations(self, choices: tuple[str, ...], reply: list[int]) -> list[int]:
+        end = self._tokenizer.eos_token_id
+        spellings = [[*self._tokenizer.encode(choice, add_special_tokens=False), end] for choice in choices]
+        return [tokens[len(reply)] for tokens in spellings if tokens[:-1][: len(reply)] == reply] or [end]
 
     def _decode(self, prompt: _Prompt, reply: list[int], stops: list[str]) -> Answer:
         named = self._model.generation_config.eos_token_id
@@ -145,4 +163,4 @@ class CpuBackend:
         text = self._tokenizer.decode(reply[:length], skip_special_tokens=True)
         cut = min((text.index(stop) for stop in stops if stop in text), default=None)
         truncated = length is None and cut is None
-        return Answer(open_thought(prompt.text) + text[:cut], None, truncated, len(prompt.tokens), len(reply[:length]))
+        return Answer(prompt.opening + text[:cut], None, truncated, len(prompt.tokens), len(reply[:length]))

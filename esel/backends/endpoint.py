@@ -22,7 +22,7 @@ from pydantic import SecretStr
 
 from esel.backends import Request
 from esel.errors import describe
-from esel.inputs.config import OpenAIConfig
+from esel.inputs.models import OpenAIConfig
 from esel.live.calls import Answer, Failure, Fault, Response
 
 CONNECT_SECONDS = 10

@@ -13,7 +13,7 @@ from esel.backends.chat import (
     template_named,
 )
 from esel.errors import InputError, describe
-from esel.inputs.config import VllmConfig
+from esel.inputs.models import VllmConfig
 from esel.live.calls import Answer, Failure, Fault, Response
 
 
@@ -65,7 +65,7 @@ class VllmBackend:
         from vllm import SamplingParams
         from vllm.exceptions import VLLMValidationError
         from vllm.renderers import ChatParams
-        from vllm.sampling_params import RequestOutputKind
+        from vllm.sampling_params import RequestOutputKind, StructuredOutputsParams
 
         options, for_template = split_sampling(request.sampling)
         chat = ChatParams(chat_template=self._template, chat_template_kwargs=for_template)
@@ -84,13 +84,15 @@ class VllmBackend:
 
         # Left unset, max_tokens would be 16.
         options = {"max_tokens": window - len(tokens), **self._defaults, **options}
+        if request.choices:
+            options["structured_outputs"] = StructuredOutputsParams(choice=list(request.choices))
         sampling = SamplingParams(**options, output_kind=RequestOutputKind.FINAL_ONLY)
         outputs = [output async for output in self._engine.generate(prompt, sampling, str(next(self._ids)))]
         reply = outputs[-1].outputs[0]
         if reply.finish_reason in ("abort", "error"):
             return Failure(Fault.TRANSIENT, f"vLLM ended the reply with {reply.finish_reason!r}", billed=True)
         truncated = reply.finish_reason != "stop"
-        return Answer(open_thought(text) + reply.text, None, truncated, len(tokens), len(reply.token_ids))
+        return Answer(open_thought(text, request) + reply.text, None, truncated, len(tokens), len(reply.token_ids))
 
     async def close(self) -> None:
         self._engine.shutdown()

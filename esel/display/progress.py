@@ -6,8 +6,17 @@ from typing import Self
 
 from esel.display import error_console, plain
 from esel.live.session import Progress
+from esel.problem import Problem
 
 LOG_SECONDS = 15
+
+
+def describe_problem(problem: Problem) -> str:
+    tasks = f"{problem.n_selection:,} tasks"
+    if problem.audited:
+        return f"Auditing on {tasks}."
+    choice = f"{problem.settings.k} of {len(problem.candidates):,} candidates"
+    return f"Choosing {choice} by {problem.method}, on {tasks} with {problem.n_holdout:,} held out."
 
 
 class ProgressDisplay:

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from esel.graders.builtin import AnswerSpan, Contains, Exact, MultipleChoice, Numeric, Regex
+from esel.graders.builtin import AnswerSpan, Contains, Exact, ModelGraded, MultipleChoice, Numeric, Regex
 from esel.graders.custom import Custom
 
 
@@ -18,7 +18,7 @@ def _expand(section: Any) -> Any:
 
 
 GraderConfig = Annotated[
-    Exact | Contains | AnswerSpan | MultipleChoice | Numeric | Regex | Custom,
+    Exact | Contains | AnswerSpan | MultipleChoice | Numeric | Regex | ModelGraded | Custom,
     Field(discriminator="type"),
     BeforeValidator(_expand),
 ]

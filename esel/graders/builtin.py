@@ -121,3 +121,10 @@ class Regex(Rule):
         if not found:
             return None
         return trim(fold(next((group for group in found[-1].groups() if group is not None), found[-1][0])))
+
+
+class ModelGraded(Strict):
+    """The config's judge is asked whether the answer matches `gold`."""
+
+    type: Literal["model"]
+    gold: str

@@ -1,35 +1,39 @@
-"""A user's own grader, named as `module:function`."""
+"""A user's own grader or judge, named as `module:function`."""
 
 import importlib
 import inspect
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import field_validator
+from pydantic import AfterValidator
 
 from esel.errors import InputError, describe, suggest
 from esel.hashing import digest
 from esel.settings import Strict
 
 
+def _has_both_parts(name: str) -> str:
+    module, _, function = name.partition(":")
+    if not (module and function):
+        raise ValueError("write it as module:function, such as my_checks:passes_tests")
+    return name
+
+
+FunctionName = Annotated[str, AfterValidator(_has_both_parts)]
+
+
 class Custom(Strict):
     type: Literal["python"]
-    function: str
+    function: FunctionName
     marker: str | None = None
     revision: str | None = None
 
-    @field_validator("function")
-    @classmethod
-    def _has_both_parts(cls, name: str) -> str:
-        module, _, function = name.partition(":")
-        if not (module and function):
-            raise ValueError("write it as module:function, such as my_graders:passes_tests")
-        return name
 
-
-def load_function(name: str, folder: Path, place: str) -> tuple[Callable[..., Any], str]:
+def load_function(
+    name: str, folder: Path, place: str, parameters: tuple[str, ...] = ("answer", "task")
+) -> tuple[Callable[..., Any], str]:
     """The function, and a digest of its file. A module beside the config comes before an installed one."""
     module_name, _, attribute = name.partition(":")
     module_name = module_name.removesuffix(".py").replace("/", ".")
@@ -51,9 +55,9 @@ def load_function(name: str, folder: Path, place: str) -> tuple[Callable[..., An
         functions = [key for key, value in vars(module).items() if inspect.isfunction(value)]
         raise InputError(f"{place}: {module_name} has no function {attribute!r}. {suggest(attribute, functions)}")
     try:
-        inspect.signature(function).bind("answer", "task")
+        inspect.signature(function).bind(*parameters)
     except TypeError:
-        raise InputError(f"{place}: {name} must take two arguments, (answer, task).") from None
+        raise InputError(f"{place}: {name} must take the arguments ({', '.join(parameters)}).") from None
     except ValueError:
         pass  # compiled code, with no signature to check
     source = Path(module.__file__).read_bytes() if module.__file__ else b""

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from esel.errors import InputError
-from esel.graders import GraderConfig
 from esel.graders.builtin import Rule
 from esel.graders.custom import Custom, load_function
 from esel.graders.text import after_marker, final_answer
@@ -26,7 +25,7 @@ class Grader:
 
     def __init__(
         self,
-        config: GraderConfig,
+        config: Rule | Custom,
         tasks: Sequence[Record],
         variables: Mapping[str, Any],
         folder: Path,

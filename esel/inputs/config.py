@@ -1,184 +1,16 @@
 """The config file's schema. `docs/config.md` is its manual."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
-from urllib.parse import urlsplit
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    JsonValue,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from esel.errors import InputError
 from esel.graders import GraderConfig
+from esel.graders.builtin import ModelGraded
+from esel.inputs.models import JudgeConfig, ModelConfig, PromptConfig, Sampling
 from esel.inputs.validation import explain
 from esel.inputs.yaml_file import YamlFile
-from esel.settings import Count, Names, Number, Settings, Strict, Whole
-
-# vLLM options that decide where and how fast a model runs, but not what it says.
-PLACEMENT_OPTIONS = frozenset(
-    [
-        "cpu_offload_gb",
-        "disable_log_stats",
-        "distributed_executor_backend",
-        "download_dir",
-        "enable_chunked_prefill",
-        "enable_prefix_caching",
-        "enforce_eager",
-        "gpu_memory_utilization",
-        "kv_cache_memory_bytes",
-        "max_model_len",
-        "max_num_batched_tokens",
-        "max_num_seqs",
-        "pipeline_parallel_size",
-        "tensor_parallel_size",
-        "trust_remote_code",
-    ]
-)
-
-
-def _check_sampling(sampling: dict[str, JsonValue]) -> dict[str, JsonValue]:
-    for key, value in sampling.items():
-        number = isinstance(value, int | float) and not isinstance(value, bool)
-        if value is None:
-            continue
-        if key in ("model", "messages", "stream") or (key == "n" and value != 1):
-            raise ValueError(f"esel sets {key!r} itself; remove it")
-        if key in ("temperature", "top_p") and not number:
-            raise ValueError(f"{key} must be a number")
-        if key in ("max_tokens", "max_completion_tokens") and not (type(value) is int and value > 0):
-            raise ValueError(f"{key} must be a whole number above 0")
-    return sampling
-
-
-Options = Annotated[dict[str, JsonValue], BeforeValidator(lambda value: {} if value is None else value)]
-Sampling = Annotated[Options, AfterValidator(_check_sampling)]
-Seconds = Annotated[Number, Field(gt=0)]
-
-
-class PromptConfig(Strict):
-    system: str | None = None
-    user: str | None = None
-    messages: str | None = None
-    sampling: Sampling = {}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_text(cls, value: Any) -> Any:
-        return {"user": value} if isinstance(value, str) else value
-
-    @model_validator(mode="after")
-    def _has_content(self) -> Self:
-        if not (self.user or self.messages):
-            raise ValueError("give 'user' (a template) or 'messages' (the task field with a conversation)")
-        return self
-
-
-class BaseModelConfig(Strict):
-    packages: ClassVar[tuple[str, ...]] = ()  # what the backend imports, and the extra that installs them
-    extra: ClassVar[str] = ""
-
-    model: Annotated[str, Field(min_length=1)]
-    revision: str | None = None
-    prompts: Annotated[dict[str, PromptConfig | None], Field(min_length=1)] | None = None
-    sampling: Sampling = {}
-    system_prompt: Literal["send", "merge"] = "send"
-    concurrency: Count = 16
-    retries: Annotated[Whole, Field(ge=0)] = 5
-
-    @field_validator("prompts", mode="before")
-    @classmethod
-    def _from_names(cls, value: Any) -> Any:
-        """A list names prompts of the top level."""
-        return dict.fromkeys(map(str, value)) if isinstance(value, list) else value
-
-    def identity(self) -> dict[str, object]:
-        """What decides this model's answers, beside the messages and the sampling settings."""
-        return {"model": self.model, "revision": self.revision}
-
-
-class OpenAIConfig(BaseModelConfig):
-    backend: Literal["openai"]
-    base_url: str
-    api_key_env: str | None = None
-    same_as: str | None = None
-    timeout: Seconds = 600
-
-    @field_validator("base_url", "same_as")
-    @classmethod
-    def _is_url(cls, url: str | None) -> str | None:
-        if url is None:
-            return None
-        parts = urlsplit(url)
-        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
-            raise ValueError("give a full address, such as http://127.0.0.1:8000/v1")
-        if parts.username or parts.password or parts.query:
-            raise ValueError("an address may hold no password and no ?query; name a key in api_key_env")
-        return url.rstrip("/").removesuffix("/chat/completions")
-
-    @field_validator("api_key_env")
-    @classmethod
-    def _is_variable(cls, name: str | None) -> str | None:
-        if name is not None and not name.isidentifier():
-            raise ValueError("give the name of an environment variable, such as MY_KEY, and not the key")
-        return name
-
-    def identity(self) -> dict[str, object]:
-        # Servers often call whatever they serve by one name, so the address is part of the identity.
-        return {**super().identity(), "backend": self.backend, "base_url": self.same_as or self.base_url}
-
-
-class LocalModelConfig(BaseModelConfig):
-    chat_template: str | None = None
-    load_timeout: Seconds = 3600
-
-    def identity(self) -> dict[str, object]:
-        return {**super().identity(), "chat_template": self.chat_template}
-
-
-class VllmConfig(LocalModelConfig):
-    packages = ("vllm",)
-    extra = "vllm"
-
-    backend: Literal["vllm"]
-    gpus: Annotated[Number, Field(ge=0)] = 1
-    engine: Options = {}
-    concurrency: Count = 256
-
-    @model_validator(mode="after")
-    def _fits_its_gpus(self) -> Self:
-        if self.gpus > 1 and not self.gpus.is_integer():
-            raise ValueError("gpus above 1 must be a whole number")
-        sizes = [self.engine.get(f"{kind}_parallel_size", 1) for kind in ("tensor", "pipeline")]
-        if not all(type(size) is int and size > 0 for size in sizes):
-            raise ValueError("engine's parallel sizes must be whole numbers above 0")
-        if "tensor_parallel_size" in self.engine and self.gpus:
-            needed = int(str(sizes[0])) * int(str(sizes[1]))
-            if needed != max(1, self.gpus):
-                raise ValueError(f"engine's parallel sizes use {needed} GPUs; set gpus to {needed}")
-        return self
-
-    def identity(self) -> dict[str, object]:
-        engine = {key: value for key, value in self.engine.items() if key not in PLACEMENT_OPTIONS}
-        return {**super().identity(), "backend": self.backend, "engine": engine}
-
-
-class TransformersConfig(LocalModelConfig):
-    packages = ("torch", "transformers")
-    extra = "cpu"
-
-    backend: Literal["transformers"]
-    threads: Count | None = None
-
-    def identity(self) -> dict[str, object]:
-        return {**super().identity(), "backend": self.backend}
-
-
-ModelConfig = Annotated[OpenAIConfig | VllmConfig | TransformersConfig, Field(discriminator="backend")]
+from esel.settings import Names, Settings, Strict
 
 
 class FieldsConfig(Strict):
@@ -195,7 +27,8 @@ class Config(Settings):
     models: Annotated[dict[str, ModelConfig], Field(min_length=1)]
     prompts: dict[str, PromptConfig] = {}
     sampling: Sampling = {}
-    grader: GraderConfig
+    grader: GraderConfig | None = None
+    judge: JudgeConfig | None = None
     on_truncation: Literal["grade", "miss", "unknown"] = "grade"
 
     @field_validator("vars")
@@ -204,6 +37,15 @@ class Config(Settings):
         if not isinstance(value, str | dict | None):
             raise ValueError("give a YAML file's name, or a mapping of keys to values")
         return value
+
+    @model_validator(mode="after")
+    def _has_one_kind_of_feedback(self) -> Self:
+        if isinstance(self.grader, ModelGraded):
+            if self.judge is None or self.judge.backend == "python":
+                raise ValueError("a grader of type model needs a judge: section that names the model")
+        elif (self.grader is None) == (self.judge is None):
+            raise ValueError("give either grader (for right or wrong) or judge (for comparing two answers)")
+        return self
 
 
 def parse_config(file: YamlFile, overrides: dict[str, object]) -> Config:

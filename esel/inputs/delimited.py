@@ -12,18 +12,32 @@ from esel.errors import InputError
 
 SEPARATORS = ",;\t|"
 SAMPLE_ROWS = 50
+OPENING_CHARACTERS = 1 << 22
 
 Row = tuple[int, list[str]]  # the line on which it starts, and its cells
 
 
 def read_delimited(path: Path, text: str) -> tuple[list[str], list[Row]]:
     """The header, and the rows below it."""
+    separator, text = _separated(path, text)
+    return tabulate(path, list(_rows(path, text, separator)))
+
+
+def opening(path: Path, text: str) -> tuple[str, list[str], int]:
+    """The separator, the header, and the line on which the rows begin."""
+    separator, text = _separated(path, text[:OPENING_CHARACTERS])
+    header, rows = tabulate(path, list(islice(_rows(path, text, separator), SAMPLE_ROWS)))
+    if not rows:
+        raise InputError(f"{path}: the file holds no rows.")
+    return separator, header, rows[0][0]
+
+
+def _separated(path: Path, text: str) -> tuple[str, str]:
+    """The separator, and the text with any line that declares it left blank."""
     csv.field_size_limit(max(csv.field_size_limit(), len(text)))
     if declared := re.match(r'"?sep=(.)"?\n', text):
-        separator, text = declared[1], text[declared.end() - 1 :]
-    else:
-        separator = max(SEPARATORS, key=lambda separator: _fit(path, text, separator))
-    return tabulate(path, list(_rows(path, text, separator)))
+        return declared[1], text[declared.end() - 1 :]
+    return max(SEPARATORS, key=lambda separator: _fit(path, text[:OPENING_CHARACTERS], separator)), text
 
 
 def _rows(path: Path, text: str, separator: str) -> Iterator[Row]:
@@ -46,8 +60,10 @@ def _fit(path: Path, text: str, separator: str) -> tuple[int, int]:
     try:
         widths.update(len(cells) for _, cells in islice(_rows(path, text, separator), SAMPLE_ROWS))
     except InputError:
-        return 0, max(widths, default=0)
+        if len(text) < OPENING_CHARACTERS:  # otherwise the sample just ends inside a cell
+            return 0, max(widths, default=0)
     width, count = widths.most_common(1)[0] if widths else (0, 0)
+    # "a;0,5;0,25" splits evenly on commas too, but its header does not.
     return (count if width > 1 else 0), width
 
 
@@ -61,7 +77,7 @@ def tabulate(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
     line, header = rows[start][0], [cell.strip() for cell in rows[start][1]]
     name, count = Counter(filter(None, header)).most_common(1)[0]
     if count > 1:
-        raise InputError(f"{path}, line {line}: {count} columns are called {name!r}. Rename them.")
+        raise InputError(f"{path}, line {line}: {count} columns are called {name!r}. Rename them, or add a header row.")
     needed = max(place for place, name in enumerate(header) if name) + 1
     body = []
     for line, cells in rows[start + 1 :]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from esel.errors import InputError
-from esel.inputs.config import PromptConfig
+from esel.inputs.models import PromptConfig
 from esel.inputs.records import Record
 from esel.inputs.tasks import unpacked
 from esel.inputs.templates import Template
@@ -34,7 +34,9 @@ class Prompt:
             messages += self._turns(task, self._conversation)
         if self._user:
             if not (user := self._user.render(task)).strip():
-                raise InputError(f"{self._place}.user: comes out empty for the task at {task.place}. Fill in its fields.")
+                raise InputError(
+                    f"{self._place}.user: comes out empty for the task at {task.place}. Fill in its fields."
+                )
             messages.append({"role": "user", "content": user})
         return _merged(messages, task) if merge_system else messages
 

@@ -72,9 +72,9 @@ def _parquet(path: Path) -> list[Record]:
 
 
 def _json(path: Path, text: str) -> list[Record]:
-    values = list(_json_values(path, text))
+    values = list(json_values(path, text))
     items = [(f"line {line}", value) for line, value in values]
-    if len(values) == 1 and (listed := _listing(values[0][1], wrapped=path.suffix.lower() == ".json")) is not None:
+    if len(values) == 1 and (listed := listing(values[0][1], wrapped=path.suffix.lower() == ".json")) is not None:
         items = [(f"item {number}", value) for number, value in enumerate(listed, 1)]
     for place, value in items:
         if not isinstance(value, dict):
@@ -82,7 +82,7 @@ def _json(path: Path, text: str) -> list[Record]:
     return [Record(f"{path}, {place}", value) for place, value in items]
 
 
-def _listing(value: Any, *, wrapped: bool) -> list[Any] | None:
+def listing(value: Any, *, wrapped: bool) -> list[Any] | None:
     """The list of records in a whole-file value: itself, or the only such list in a wrapper object."""
     if isinstance(value, dict) and wrapped and "id" not in value:
         lists = [inner for inner in value.values() if isinstance(inner, list)]
@@ -91,7 +91,7 @@ def _listing(value: Any, *, wrapped: bool) -> list[Any] | None:
     return value if isinstance(value, list) else None
 
 
-def _json_values(path: Path, text: str) -> Iterator[tuple[int, Any]]:
+def json_values(path: Path, text: str) -> Iterator[tuple[int, Any]]:
     """Consecutive JSON values, however they are spread over lines."""
     decoder = json.JSONDecoder(object_pairs_hook=_unique_keys)
     start, end, line = 0, 0, 1

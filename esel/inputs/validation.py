@@ -1,12 +1,13 @@
 """Puts Pydantic's complaints into plain words. Values are never echoed, since one might be an API key."""
 
-from collections.abc import Iterator
-from typing import Any, get_args, get_origin
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
-from esel.errors import suggest
+from esel.errors import InputError, suggest
 
+Model = TypeVar("Model", bound=BaseModel)
 Location = tuple[str | int, ...]
 
 HINTS = {"api_key": "Put the key in an environment variable, and name that in api_key_env."}
@@ -17,6 +18,16 @@ PLAIN = {
     "model_attributes_type": "give a mapping of keys to values here.",
     "too_short": "give at least one.",
 }
+
+
+def validate(model: type[Model], values: Mapping[str, Any], *, flags: bool = False) -> Model:
+    """Check a function's arguments, or a command's flags."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        faults = [(str(path[0]) if path else "", text) for path, text in explain(error, model)]
+        lines = [f"{'--' + key.replace('_', '-') if flags else key}: {text}" if key else text for key, text in faults]
+        raise InputError("\n".join(lines)) from None
 
 
 def explain(error: ValidationError, model: type[BaseModel]) -> list[tuple[Location, str]]:

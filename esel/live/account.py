@@ -27,8 +27,8 @@ class Account:
     def __init__(self, ledger: Ledger, oracle: Oracle, *, durable: bool) -> None:
         """Take up the unfinished selection that matches `oracle`, or begin a new one."""
         self._ledger, self._problem = ledger, oracle.problem
-        budget = oracle.problem.settings.budget
-        self.cap = None if budget is None else budget.of(oracle.problem.grid)
+        self._judged = oracle.follower is not None  # a new judge has verdicts to buy
+        self.cap = oracle.problem.cap
         self._reserve = reserve_for(self.cap) if durable and self.cap else 0
         job, rows = oracle.identity(), ledger.selections()
         self.spent = sum(row.spent for row in rows)
@@ -46,7 +46,9 @@ class Account:
         if self.cap is None:
             return None
         # Only the grader has changed since a run that used up this cap: regrade, and leave its crumbs alone.
-        if any(row.job == job and row.result and parse_result(row.result).stopped == "budget" for row in rows):
+        if not self._judged and any(
+            row.job == job and row.result and parse_result(row.result).stopped == "budget" for row in rows
+        ):
             return 0
         return max(0, self.cap - self.spent - self._reserve)
 
@@ -55,8 +57,7 @@ class Account:
         return math.inf if self.cap is None else max(0, self.cap - self.spent)
 
     def allowance(self) -> Allowance:
-        settings = self._problem.settings
-        return divide(self._planned, settings.holdout_budget, settings.k * self._problem.n_holdout)
+        return divide(self._planned, self._problem.settings.holdout_budget, self._problem.holdout_calls)
 
     def charge(self, calls: int) -> None:
         """Inside a transaction, count calls about to be sent, less those that turned out to be free."""

@@ -18,7 +18,7 @@ from esel.live.calls import Answer, Failure, Fault, Response, TaskPool, Ticket
 
 @dataclass(frozen=True)
 class Outcome:
-    """What `solves` may return when a call has a cost to record: `Outcome(True, cost=0.02)`."""
+    """What `solves` or `compare` may return when a call has a cost to record: `Outcome(True, cost=0.02)`."""
 
     value: bool | float | None
     cost: float | None = None
@@ -33,18 +33,30 @@ def as_binary(value: object) -> bool | None:
     raise ValueError(f"returned {value!r:.80}; return True, False, or None for unknown")
 
 
-def _response(returned: object) -> Response:
+def as_sign(value: object) -> float | None:
+    """Read a comparison. True and False are refused, since False would pass for a tie."""
+    if value is None or (isinstance(value, numbers.Real) and math.isnan(value)):
+        return None
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return float(np.sign(float(value)))
+    raise ValueError(f"returned {value!r:.80}; return a number above 0 if the first is better, 0 for a tie, or below 0")
+
+
+Reader = Callable[[object], float | None]
+
+
+def _response(returned: object, read: Reader) -> Response:
     outcome = returned if isinstance(returned, Outcome) else None
     cost = outcome.cost if outcome else None
     try:
-        solved = as_binary(outcome.value if outcome else returned)
+        value = read(outcome.value if outcome else returned)
         if cost is not None and not (isinstance(cost, numbers.Real) and 0 <= cost < math.inf):
             raise ValueError(f"gave the cost {cost!r:.80}; a cost is a number, 0 or more")
     except ValueError as error:
         return Failure(Fault.MISUSE, str(error), billed=True)
-    if solved is None:
+    if value is None:
         return Failure(Fault.UNDECIDED, "returned None", billed=True)
-    return Answer(score=float(solved), cost=None if cost is None else float(cost))
+    return Answer(score=float(value), cost=None if cost is None else float(cost))
 
 
 def _raised(error: Exception) -> Failure:
@@ -54,9 +66,9 @@ def _raised(error: Exception) -> Failure:
 class ConcurrentWorker(TaskPool):
     """Runs async functions on the event loop, and plain ones in threads."""
 
-    def __init__(self, function: Callable[..., Any], slots: int) -> None:
+    def __init__(self, function: Callable[..., Any], read: Reader, slots: int) -> None:
         super().__init__(self._attempt)
-        self._function = function
+        self._function, self._read = function, read
         self._threads = ThreadPoolExecutor(slots, thread_name_prefix="esel")
 
     async def _attempt(self, arguments: tuple[Any, ...]) -> Response:
@@ -66,7 +78,7 @@ class ConcurrentWorker(TaskPool):
             else:
                 loop = asyncio.get_running_loop()
                 returned = await loop.run_in_executor(self._threads, self._function, *arguments)
-            return _response(await returned if inspect.isawaitable(returned) else returned)
+            return _response(await returned if inspect.isawaitable(returned) else returned, self._read)
         except Exception as error:
             return _raised(error)
 
@@ -81,8 +93,8 @@ class InlineWorker:
     A function that uses signals, thread-bound connections or its own `asyncio.run` thus works unchanged.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], read: Reader) -> None:
+        self._function, self._read = function, read
         self._runner = asyncio.Runner()
 
     async def ready(self, timeout: float) -> bool:
@@ -96,7 +108,9 @@ class InlineWorker:
     def _attempt(self, arguments: tuple[Any, ...]) -> Response:
         try:
             returned = self._function(*arguments)
-            return _response(self._runner.run(_wait(returned)) if inspect.isawaitable(returned) else returned)
+            return _response(
+                self._runner.run(_wait(returned)) if inspect.isawaitable(returned) else returned, self._read
+            )
         except Exception as error:
             return _raised(error)
 

@@ -21,6 +21,8 @@ class Answer:
 
 
 class Fault(enum.Enum):
+    """Ledgers hold these names."""
+
     TRANSIENT = enum.auto()  # may pass: try again
     THROTTLED = enum.auto()  # try again, and slow the whole model
     REJECTED = enum.auto()  # this request will never work

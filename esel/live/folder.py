@@ -1,14 +1,14 @@
 """The run folder: its lock, and the result files beside the ledger."""
 
 import json
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from esel.errors import InputError, RunStopped
+from esel.errors import InputError
+from esel.files import replace_text
 from esel.hashing import digest
 from esel.result import Result
 
@@ -37,20 +37,7 @@ def claim(folder: Path) -> Iterator[None]:
 
 
 def write_result(folder: Path, result: Result) -> None:
-    """Write `result.json`, and a copy under `results/` that no later selection replaces."""
+    """Write `result.json` (or `audit.json`), and a copy under `results/` that no later selection replaces."""
     text = json.dumps(result.to_dict(), indent=2, ensure_ascii=False) + "\n"
-    try:
-        (folder / "results").mkdir(exist_ok=True)
-        _replace(folder / "results" / f"{digest(text)[:12]}.json", text)
-        _replace(folder / "result.json", text)
-    except OSError as error:
-        raise RunStopped(f"{folder}: cannot write the result ({error.strerror}); the ledger has it.") from None
-
-
-def _replace(path: Path, text: str) -> None:
-    draft = path.with_suffix(".tmp")
-    with draft.open("w", encoding="utf-8") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+    replace_text(folder / "results" / f"{digest(text)[:12]}.json", text)
+    replace_text(folder / ("audit.json" if result.audits else "result.json"), text)

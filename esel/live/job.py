@@ -1,25 +1,32 @@
 """A config and its files, read and checked in full: the oracle of a live run."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from json import dumps
+from json import dumps, loads
 from pathlib import Path
 from typing import Any
 
 from esel.backends import Request
+from esel.budget import Prices
 from esel.errors import InputError, suggest
+from esel.graders.builtin import ModelGraded, Rule
+from esel.graders.custom import Custom
 from esel.graders.grader import Grader
 from esel.hashing import digest
-from esel.inputs.config import Config, ModelConfig, PromptConfig, parse_config
+from esel.inputs.config import Config, parse_config
+from esel.inputs.models import FunctionJudge, ModelConfig, PromptConfig, merge_sampling
 from esel.inputs.prompts import Messages, Prompt
 from esel.inputs.records import Record
 from esel.inputs.tasks import read_known, read_tasks
 from esel.inputs.templates import Template
 from esel.inputs.yaml_file import YamlFile
-from esel.live.calls import Answer
-from esel.live.ledger import Key
-from esel.live.oracle import Cell, Oracle, Verdict
+from esel.judging.judge import OWN_LANE, Judge
+from esel.live.callables import ConcurrentWorker, as_sign
+from esel.live.calls import Answer, Failure, Worker
+from esel.live.lane import Lane, Limits
+from esel.live.ledger import Entry, Key
+from esel.live.oracle import Call, Finding, Oracle, Plan, Query, Verdict
 from esel.problem import arrange
 
 # For each candidate: its model's name, its prompt, and where that prompt is written.
@@ -48,7 +55,7 @@ class Candidate:
 
 
 class Job(Oracle):
-    def __init__(self, path: Path, overrides: dict[str, object]) -> None:
+    def __init__(self, path: Path, overrides: dict[str, object], audited: Sequence[Sequence[str]] = ()) -> None:
         file = YamlFile(path)
         config = self.config = parse_config(file, overrides)
         self.folder = path.parent.resolve()
@@ -60,18 +67,23 @@ class Job(Oracle):
         tasks = {task.label.id: task for task in read_tasks([path.parent / name for name in config.tasks], parts)}
         pool = _pool(config, file)
         try:
-            self.problem = arrange(list(pool), [task.label for task in tasks.values()], config)
+            labels = [task.label for task in tasks.values()]
+            self.problem = arrange(list(pool), labels, config, *_terms(config), audited)
         except InputError as error:
             key, _, text = str(error).partition(":")
-            raise InputError(f"{file.place(key)}:{text}") from None
+            raise InputError(f"{'--committee' if key == 'committee' else file.place(key)}:{text}") from None
         try:
             self._bind([tasks[label.id].record for label in self.problem.tasks], pool, variables, file)
         except InputError:
             self._bind([task.record for task in tasks.values()], pool, variables, file)  # names the file's first fault
             raise
-        used = {candidate.model for candidate in self._candidates}
+        used = {candidate.model for candidate in self._candidates} | {self.follower}
         self.models: dict[str, ModelConfig] = {name: model for name, model in config.models.items() if name in used}
         self.places = {name: file.place("models", name) for name in self.models}
+        if self.follower == OWN_LANE and config.judge and not isinstance(config.judge, FunctionJudge):
+            self.models[OWN_LANE], self.places[OWN_LANE] = config.judge, file.place("judge")
+        self._names = {name: row for row, name in enumerate(self.problem.candidates)}
+        self._columns = {task.id: column for column, task in enumerate(self.problem.tasks)}
         self.notes: list[str] = []
         self._imported = self._place_known(read_known([path.parent / name for name in config.known]), file)
 
@@ -87,17 +99,26 @@ class Job(Oracle):
             variant = (place, model.system_prompt == "merge")
             if variant not in renderings:
                 renderings[variant] = Rendering(Prompt(prompt, place, variables), records, variant[1])
-            sampling = _merge(config.sampling, model.sampling, prompt.sampling)
+            sampling = merge_sampling(config.sampling, model.sampling, prompt.sampling)
             description = {key: value for key, value in model.identity().items() if value} | {"sampling": sampling}
             source = digest(description)
             self._candidates.append(Candidate(model_name, sampling, description, source, renderings[variant]))
             self._rows[source].append(row)
-        self._grader = Grader(config.grader, records, variables, self.folder, file.place("grader"))
-        self.grader_identity = digest([self._grader.identity, config.on_truncation])
+        self._grader: Grader | None = None
+        self.judge: Judge | None = None
+        if config.judge:
+            gold = config.grader.gold if isinstance(config.grader, ModelGraded) else None
+            self.judge = Judge(config.judge, config.models, records, variables, self.folder, file.place("judge"), gold)
+            self.follower = self.judge.lane
+        elif isinstance(config.grader, Rule | Custom):
+            self._grader = Grader(config.grader, records, variables, self.folder, file.place("grader"))
+        marker = self.judge or self._grader
+        self.grader_identity = digest([marker and marker.identity, config.on_truncation])
 
-    def _place_known(self, known: Mapping[tuple[str, str], Answer], file: YamlFile) -> dict[Cell, Answer]:
-        rows = {name: row for row, name in enumerate(self.problem.candidates)}
-        columns = {task.id: column for column, task in enumerate(self.problem.tasks)}
+    def _place_known(self, known: Mapping[tuple[str, str], Answer], file: YamlFile) -> dict[tuple[int, int], Answer]:
+        rows, columns = self._names, self._columns
+        if self.problem.feedback == "pairwise" and any(answer.text is None for answer in known.values()):
+            raise InputError(f"{file.place('known')}: a judge compares answers, so every row needs one, and no score.")
         placed = {(rows[c], columns[t]): answer for (c, t), answer in known.items() if c in rows and t in columns}
         if len(placed) < len(known):
             candidate, task = next((c, t) for c, t in known if c not in rows or t not in columns)
@@ -108,41 +129,60 @@ class Job(Oracle):
             self.notes.append(f"{len(known) - len(placed):,} known rows are not for this run, such as {stranger}.")
         return dict(sorted(placed.items()))
 
-    def key(self, cell: Cell) -> Key:
-        candidate = self._candidates[cell[0]]
-        return Key(candidate.source, candidate.rendering.keys[cell[1]])
+    def plan(self, query: Query) -> Plan:
+        rows = [query.row] if query.rival is None else [query.row, query.rival]
+        calls = [self.call(row, query.column) for row in rows if (row, query.column) not in self._imported]
+        bought = iter((yield calls) if calls else ())
+        answers = []
+        for row in rows:
+            answer = self._imported.get((row, query.column)) or next(bought)
+            if isinstance(answer, Failure):
+                return Finding(Verdict.UNDECIDED, reason=answer.message, blame=row)
+            if answer.truncated and self.config.on_truncation == "unknown":
+                return Finding(Verdict.UNDECIDED, reason="cut off at max_tokens", blame=row)
+            if answer.truncated and self.config.on_truncation == "miss":
+                if query.rival is None:
+                    return Finding(Verdict.WRONG, answer)
+                answer = Answer(text="")
+            answers.append(answer)
+        names, task = [self.problem.candidates[row] for row in rows], self.problem.tasks[query.column].id
+        if self.judge is None or answers[0].score is not None:
+            return Finding(answer=answers[0])
+        if query.rival is None:
+            return (yield from self.judge.check(query.column, answers[0], (dumps(names), task)))
+        return (yield from self.judge.compare(query.column, answers, (dumps(names), task), self.config.seed))
 
-    def cells(self, key: Key) -> Iterable[Cell]:
-        for row in self._rows[key.source]:
-            for column in self._candidates[row].rendering.columns.get(key.input, ()):
-                yield row, column
+    def call(self, row: int, column: int) -> Call:
+        """The call for a candidate's answer."""
+        candidate = self._candidates[row]
+        key = Key(candidate.source, candidate.rendering.keys[column])
+        request = Request(candidate.rendering.messages[column], candidate.sampling)
+        buyer = (self.problem.candidates[row], self.problem.tasks[column].id)
+        return Call(key, candidate.model, request, buyer, column, row)
 
     def sources(self) -> Mapping[str, str]:
-        return {candidate.source: dumps(candidate.description) for candidate in self._candidates}
+        sources = {candidate.source: dumps(candidate.description) for candidate in self._candidates}
+        return sources | ({self.judge.source: dumps(self.judge.description)} if self.judge else {})
 
-    def lane(self, row: int) -> str:
-        return self._candidates[row].model
+    def served_by(self, source: str, entry: Entry) -> Iterable[Query]:
+        for row in self._rows.get(source, ()):
+            for column in self._candidates[row].rendering.columns.get(entry.input, ()):
+                yield Query(row, column)
+        if self.judge and source == self.judge.source and (column := self._columns.get(entry.buyer[1], -1)) >= 0:
+            rows = sorted(self._names.get(name, -1) for name in loads(entry.buyer[0]))
+            if rows[0] >= 0:
+                yield Query(rows[0], column, *rows[1:])
 
-    def request(self, cell: Cell) -> Request:
-        candidate = self._candidates[cell[0]]
-        return Request(candidate.rendering.messages[cell[1]], candidate.sampling)
+    async def grade(self, query: Query, answer: Answer) -> Verdict:
+        if answer.score is not None or self._grader is None:
+            return await super().grade(query, answer)
+        return await self._grader.grade(query.column, answer.text)
 
-    async def grade(self, cell: Cell, answer: Answer) -> Verdict:
-        if answer.score is not None:
-            return await super().grade(cell, answer)
-        if self._ruled_out(answer):
-            return Verdict.WRONG if self.config.on_truncation == "miss" else Verdict.UNDECIDED
-        return await self._grader.grade(cell[1], answer.text)
+    def grade_key(self, query: Query, answer: Answer) -> str | None:
+        return self._grader.key(query.column, answer.text) if self._grader and answer.score is None else None
 
-    def grade_key(self, cell: Cell, answer: Answer) -> str | None:
-        graded = answer.score is None and not self._ruled_out(answer)
-        return self._grader.key(cell[1], answer.text) if graded else None
-
-    def _ruled_out(self, answer: Answer) -> bool:
-        return answer.truncated and self.config.on_truncation != "grade"
-
-    def imported(self) -> Mapping[Cell, Answer]:
-        return self._imported
+    def imported(self) -> Iterable[Query]:
+        return (Query(*cell) for cell in self._imported)
 
     def trial_tasks(self) -> list[int]:
         """The first task, which selectors are the likeliest to want anyway; then the shortest other."""
@@ -153,6 +193,18 @@ class Job(Oracle):
     def content(self) -> object:
         known = [(cell, answer.text, answer.score) for cell, answer in self._imported.items()]
         return [(candidate.source, candidate.rendering.identity) for candidate in self._candidates], known
+
+    def lanes(self, workers: Mapping[str, Worker], first_backoff: float) -> dict[str, Lane]:
+        """A lane for each model's worker, and one for a judge that is a function."""
+        sections: dict[str, ModelConfig | FunctionJudge] = dict(self.models)
+        if self.judge and isinstance(section := self.judge.config, FunctionJudge):
+            sections[OWN_LANE] = section
+            workers = {**workers, OWN_LANE: ConcurrentWorker(self.judge.function(), as_sign, section.concurrency)}
+        rate = self.config.max_error_rate
+        return {
+            name: Lane(name, workers[name], Limits(section.concurrency, section.retries, first_backoff, rate))
+            for name, section in sections.items()
+        }
 
 
 def _pool(config: Config, file: YamlFile) -> Pool:
@@ -171,11 +223,8 @@ def _pool(config: Config, file: YamlFile) -> Pool:
     return pool
 
 
-def _merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Later layers win, null removes a key, and 0.0 is 0 so that respelling it costs nothing."""
-    merged = {key: value for layer in layers for key, value in layer.items()}
-    return {
-        key: int(value) if isinstance(value, float) and value.is_integer() else value
-        for key, value in merged.items()
-        if value is not None
-    }
+def _terms(config: Config) -> tuple[str, Prices]:
+    """The kind of feedback, and what it costs."""
+    if config.grader is not None or config.judge is None:
+        return "binary", Prices(1, int(config.judge is not None))
+    return "pairwise", Prices(1, 2 if config.judge.orders == "both" else 1)

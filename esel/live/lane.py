@@ -29,6 +29,7 @@ class Till(Protocol):
     def room(self) -> float: ...
     @property
     def stopping(self) -> bool: ...
+    def expects_more(self, lane: str) -> bool: ...
     def request(self, ticket: Ticket) -> object: ...
     def task(self, ticket: Ticket) -> int: ...
     def commit(self, settled: Sequence[tuple[Ticket, Response]], charge: int) -> None: ...
@@ -86,14 +87,14 @@ class Lane:
             return f"{self.name} is rate-limited for {pause:.0f} s"
         return f"loading {self.name}" if self.loading else None
 
-    async def run(self, tickets: Sequence[Ticket], till: Till) -> None:
-        """Settle every ticket; or, when stopping or out of money, just those already sent."""
+    async def run(self, queue: deque[Ticket], till: Till) -> None:
+        """Settle every ticket that is or gets queued; or, when stopping or out of money, just those already sent."""
         try:
             self.loading = True
             while not (till.stopping or await self._worker.ready(POLL_SECONDS)):
                 pass
             self.loading = False
-            await self._pump(deque(tickets), till)
+            await self._pump(queue, till)
         except EselError as error:
             till.stop(error)
 
@@ -109,11 +110,12 @@ class Lane:
             fresh = self._take(queue, min(self._width - running, room, self._group))
             running += len(fresh)
             till.commit(settled, charge=len(fresh) - refunds)
-            if not running and (room < 1 or not (queue or self._waiting)):
+            coming = bool(queue) or till.expects_more(self.name)
+            if not running and (room < 1 or not (coming or self._waiting)):
                 return
             calls = [(ticket, till.request(ticket)) for ticket in fresh]
-            more = len(fresh) == self._group and running < self._width
-            finished = await self._worker.exchange(calls, STAGGER_SECONDS if more else self._patience())
+            soon = coming and running < self._width and room >= 1 and time.monotonic() >= self._paused_until
+            finished = await self._worker.exchange(calls, STAGGER_SECONDS if soon else self._patience())
 
     def _take(self, queue: deque[Ticket], most: float) -> list[Ticket]:
         now = time.monotonic()

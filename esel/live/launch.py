@@ -5,7 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 from esel.backends import check_installed, read_api_key
-from esel.display.progress import ProgressDisplay
+from esel.display.progress import ProgressDisplay, describe_problem
 from esel.errors import RunStopped
 from esel.live.account import finished_result
 from esel.live.folder import claim, ledger_path, write_result
@@ -32,8 +32,10 @@ def run(
     Raises InputError for a mistake in the config or its files, and RunStopped if the run cannot go on.
     """
     path = Path(config)
-    job = Job(path, {} if budget is None else {"budget": budget})
-    folder = run_folder(path, out)
+    return run_job(Job(path, {} if budget is None else {"budget": budget}), run_folder(path, out), address)
+
+
+def run_job(job: Job, folder: Path, address: str | None) -> Result:
     with claim(folder), ProgressDisplay() as display:
         with closing(Ledger(ledger_path(folder))) as ledger:
             result = finished_result(ledger, job)
@@ -55,11 +57,7 @@ def _run_on_ray(job: Job, folder: Path, address: str | None, display: ProgressDi
     if address is None:  # on a cluster, only the nodes that hold a model need its packages
         for name, model in job.models.items():
             check_installed(model, job.places[name])
-    problem = job.problem
-    display.note(
-        f"Choosing {problem.settings.k} of {len(problem.candidates):,} candidates by "
-        f"{problem.settings.chosen_method}, on {problem.n_selection:,} tasks with {problem.n_holdout:,} held out."
-    )
+    display.note(describe_problem(job.problem))
     for note in job.notes:
         display.note(note)
     display.status(f"joining Ray at {address}" if address else "starting Ray")

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from esel.errors import InputError, RunStopped
-from esel.live.calls import Answer
+from esel.live.calls import Answer, Failure, Fault
 
 LEDGER_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"esel")
@@ -36,10 +36,9 @@ CREATE TABLE selections (
     baseline INTEGER NOT NULL, available INTEGER, spent INTEGER NOT NULL DEFAULT 0, result TEXT);
 CREATE TABLE rounds (
     selection INTEGER NOT NULL, number INTEGER NOT NULL, room INTEGER, PRIMARY KEY (selection, number));
-CREATE TABLE unknowns (
-    selection INTEGER NOT NULL, candidate TEXT NOT NULL, task TEXT NOT NULL, reason TEXT NOT NULL,
-    billed INTEGER NOT NULL,
-    PRIMARY KEY (selection, candidate, task));
+CREATE TABLE failures (
+    selection INTEGER NOT NULL, source TEXT NOT NULL, input TEXT NOT NULL,
+    fault TEXT NOT NULL, message TEXT NOT NULL, billed INTEGER NOT NULL, PRIMARY KEY (selection, source, input));
 COMMIT;
 """
 ENTRY = "id, input, candidate, task, text, reasoning, truncated, input_tokens, output_tokens, score, cost"
@@ -57,11 +56,6 @@ class Entry(NamedTuple):
     input: str
     buyer: tuple[str, str]  # the candidate and task that it was bought for
     answer: Answer
-
-
-class Unknown(NamedTuple):
-    reason: str
-    billed: bool = False
 
 
 @dataclass(frozen=True)
@@ -130,14 +124,16 @@ class Ledger:
 
     # Answers and grades
 
-    def add_answer(self, key: Key, buyer: tuple[str, str], answer: Answer) -> None:
-        """The first answer recorded for a key stands."""
+    def add_answer(self, key: Key, buyer: tuple[str, str], answer: Answer) -> Entry:
+        """Returns what is stored, which is the first answer that was recorded for this key."""
         texts = (_storable(answer.text), _storable(answer.reasoning))
         rest = (answer.truncated, answer.input_tokens, answer.output_tokens, answer.score, answer.cost)
-        self._db.execute(
+        cursor = self._db.execute(
             "INSERT OR IGNORE INTO answers VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (*key, *buyer, *texts, *rest),
         )
+        earlier = None if cursor.rowcount else self.find(key)
+        return earlier or Entry(cursor.lastrowid or 0, key.input, buyer, Answer(texts[0], texts[1], *rest))
 
     def find(self, key: Key) -> Entry | None:
         row = self._db.execute(f"SELECT {ENTRY} FROM answers WHERE source = ? AND input = ?", key).fetchone()
@@ -184,22 +180,27 @@ class Ledger:
         return [room for (room,) in self._db.execute(query, (selection,))]
 
     def add_round(self, selection: int, number: int, room: int | None) -> None:
+        """It becomes the journal's last."""
+        self._db.execute("DELETE FROM rounds WHERE selection = ? AND number >= ?", (selection, number))
         self._db.execute("INSERT INTO rounds VALUES (?, ?, ?)", (selection, number, room))
 
-    def unknowns(self, selection: int) -> dict[tuple[str, str], Unknown]:
-        query = "SELECT candidate, task, reason, billed FROM unknowns WHERE selection = ?"
+    def failures(self, selection: int) -> dict[Key, Failure]:
+        query = "SELECT source, input, fault, message, billed FROM failures WHERE selection = ?"
         rows = self._db.execute(query, (selection,))
-        return {(candidate, task): Unknown(reason, bool(billed)) for candidate, task, reason, billed in rows}
+        return {Key(*key): Failure(Fault[fault], message, bool(billed)) for *key, fault, message, billed in rows}
 
-    def add_unknowns(self, selection: int, unknowns: Mapping[tuple[str, str], Unknown]) -> None:
+    def add_failures(self, selection: int, failures: Mapping[Key, Failure]) -> None:
         self._db.executemany(
-            "INSERT OR IGNORE INTO unknowns VALUES (?, ?, ?, ?, ?)",
-            ((selection, *cell, _storable(reason), billed) for cell, (reason, billed) in unknowns.items()),
+            "INSERT OR IGNORE INTO failures VALUES (?, ?, ?, ?, ?, ?)",
+            (
+                (selection, *key, each.fault.name, _storable(each.message), each.billed)
+                for key, each in failures.items()
+            ),
         )
 
     def clear_journal(self, selection: int) -> None:
         self._db.execute("DELETE FROM rounds WHERE selection = ?", (selection,))
-        self._db.execute("DELETE FROM unknowns WHERE selection = ?", (selection,))
+        self._db.execute("DELETE FROM failures WHERE selection = ?", (selection,))
 
 
 def _entry(row: tuple[Any, ...]) -> Entry:

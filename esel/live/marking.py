@@ -1,132 +1,175 @@
-"""Turns answers and failures into a selector's outcomes, and keeps each candidate's record on the way."""
+"""Turns findings into a selector's outcomes, and keeps each candidate's record on the way."""
 
 import time
 from collections import Counter
 from collections.abc import Callable
 
-from esel.errors import InputError, describe
-from esel.live.calls import Answer
+import numpy as np
+
+from esel.errors import InputError, RunStopped, describe
+from esel.live.calls import Answer, Failure, Fault
 from esel.live.lane import ErrorWatch
-from esel.live.ledger import Ledger, Unknown
-from esel.live.oracle import Cell, Oracle, Verdict
-from esel.result import CandidateRecord
-from esel.selectors.board import MISSED, SOLVED, UNKNOWN
+from esel.live.ledger import Key, Ledger
+from esel.live.oracle import Finding, Oracle, Query, Verdict
+from esel.live.purchase import Purchaser
+from esel.result import CandidateRecord, Judging
+from esel.selectors.protocol import MISSED, SOLVED, TIED, UNKNOWN
 
 SAVE_SECONDS = 1.0
 WORRYING_SHARE = 0.25
+MOSTLY_TIES = 0.5
+
+OUTCOMES = {
+    **dict.fromkeys((Verdict.RIGHT, Verdict.BETTER), SOLVED),
+    **dict.fromkeys((Verdict.WRONG, Verdict.UNPARSED, Verdict.WORSE), MISSED),
+    **dict.fromkeys((Verdict.TIE, Verdict.FLIP), TIED),
+}
 
 
 class Marker:
-    """Also keeps the journal of unknowns: a selection that was told "unknown" once is told so on replay."""
-
-    def __init__(self, oracle: Oracle, ledger: Ledger, selection: int) -> None:
-        self._oracle, self._ledger, self._selection = oracle, ledger, selection
-        settings = oracle.problem.settings
-        self._no_outcome = MISSED if settings.on_error == "miss" else UNKNOWN
-        self._watch = ErrorWatch(settings.max_error_rate)
-        self._journal = ledger.unknowns(selection)
-        self._new_unknowns: dict[tuple[str, str], Unknown] = {}
+    def __init__(self, oracle: Oracle, ledger: Ledger, purchaser: Purchaser) -> None:
+        self._oracle, self._ledger, self._purchaser = oracle, ledger, purchaser
+        problem = oracle.problem
+        self._errors_miss, self._pairwise = problem.settings.on_error == "miss", problem.feedback == "pairwise"
+        self._watch = ErrorWatch(problem.settings.max_error_rate)
         self._new_grades: dict[str, str] = {}
         self._saved_at = time.monotonic()
+        self._seen = np.zeros((len(problem.candidates), len(problem.tasks)), dtype=np.bool_)
+        self._verdicts: Counter[Verdict] = Counter()
         self._cut_off: Counter[int] = Counter()  # truncated and not right
         self._silenced: set[int] = set()  # truncated with no answer in sight
         self._warned: set[str] = set()
         self.heard: set[int] = set()  # rows that have given a reply
-        self.grader_error: str | None = None
-        self.records = [CandidateRecord(name) for name in oracle.problem.candidates]
+        self.last_error: str | None = None  # of the grader or the judge
+        self.records = [CandidateRecord(name) for name in problem.candidates]
 
-    def journaled(self, cell: Cell) -> Unknown | None:
-        return self._journal.get(self._oracle.label(cell)) if self._journal else None
+    @property
+    def unknown(self) -> int:
+        return self._verdicts[Verdict.UNDECIDED]
 
-    def unknown(self, cell: Cell, why: Unknown) -> int:
-        record = self.records[cell[0]]
-        record.unknown += 1
-        record.last_error = why.reason
-        self._new_unknowns[self._oracle.label(cell)] = why
-        return self._no_outcome
+    @property
+    def decided(self) -> int:
+        return self._verdicts.total() - self.unknown
 
-    async def mark(self, cell: Cell, answer: Answer) -> int:
-        row, record = cell[0], self.records[cell[0]]
-        self.heard.add(row)
-        record.input_tokens += answer.input_tokens
-        record.output_tokens += answer.output_tokens
-        record.truncated += answer.truncated
-        verdict = self.journaled(cell) or await self._verdict(cell, answer)
-        if isinstance(verdict, Unknown):
-            return self.unknown(cell, verdict)
+    def saw(self, row: int, column: int, answer: Answer) -> None:
+        """Count a candidate's answer, the first time that it is used."""
+        if not self._seen[row, column]:
+            self._seen[row, column] = True
+            self.heard.add(row)
+            record = self.records[row]
+            record.input_tokens += answer.input_tokens
+            record.output_tokens += answer.output_tokens
+            record.truncated += answer.truncated
+            if self._pairwise:
+                record.answered += 1
+                self._cut_off[row] += answer.truncated
+
+    async def mark(self, query: Query, finding: Finding) -> int:
+        if finding.verdict is None and finding.answer:
+            finding = await self._graded(query, finding.answer)
+        verdict, record = finding.verdict or Verdict.UNDECIDED, self.records[query.row]
+        self._verdicts[verdict] += 1
         if verdict is Verdict.UNDECIDED:
-            return self.unknown(cell, Unknown("cut off at max_tokens" if answer.truncated else "the grader gave None"))
-        record.answered += 1
-        record.solved += verdict is Verdict.RIGHT
-        record.unparsed += verdict is Verdict.UNPARSED
-        if answer.truncated and verdict is not Verdict.RIGHT:
-            self._cut_off[row] += 1
-            if verdict is Verdict.UNPARSED:
-                self._silenced.add(row)
-        return SOLVED if verdict is Verdict.RIGHT else MISSED
+            return self._undecided(query, finding)
+        self._watch.succeeded()
+        if finding.answer:
+            self.heard.add(query.row)
+            record.answered += 1
+            record.solved += verdict is Verdict.RIGHT
+            record.unparsed += verdict is Verdict.UNPARSED
+            if finding.answer.truncated and verdict is not Verdict.RIGHT:
+                self._cut_off[query.row] += 1
+                if verdict is Verdict.UNPARSED:
+                    self._silenced.add(query.row)
+        return OUTCOMES[verdict]
 
-    async def _verdict(self, cell: Cell, answer: Answer) -> Verdict | Unknown:
-        key = self._oracle.grade_key(cell, answer)
-        if key and (filed := self._new_grades.get(key) or self._ledger.grade(key)):
-            self._watch.succeeded()
-            return Verdict(filed)
+    def _undecided(self, query: Query, finding: Finding) -> int:
+        if finding.blame is not None or not self._pairwise:
+            record = self.records[query.row if finding.blame is None else finding.blame]
+            record.unknown += 1
+            record.last_error = finding.reason
+        if finding.blame is None:
+            self.last_error = finding.reason
+            if finding.answer and (complaint := self._watch.failed(query.column)):
+                if self._oracle.follower:
+                    raise RunStopped(f"judge: {complaint}. Last, {finding.reason}.")
+                raise InputError(f"grader: {complaint}. Last, {finding.reason}. Fix it; regrading is free.")
+        if self._errors_miss and not self._pairwise:
+            return MISSED
+        if self._errors_miss and finding.blame is not None:
+            return MISSED if finding.blame == query.row else SOLVED
+        return UNKNOWN
+
+    async def _graded(self, query: Query, answer: Answer) -> Finding:
+        key = self._oracle.grade_key(query, answer)
+        raised = Key("grader", f"{query.row} {query.column}")
         try:
-            verdict = await self._oracle.grade(cell, answer)
-        except InputError:
+            if failure := self._purchaser.journaled(raised):
+                return Finding(Verdict.UNDECIDED, answer, failure.message)
+            filed = key and (self._new_grades.get(key) or self._ledger.grade(key))
+            verdict = Verdict(filed) if filed else await self._oracle.grade(query, answer)
+        except (InputError, RunStopped):
             raise
         except Exception as error:
-            reason = f"the grader raised {describe(error)} on task {self._oracle.label(cell)[1]!r}"
-            self.grader_error = reason
-            if complaint := self._watch.failed(cell[1]):
-                raise InputError(f"grader: {complaint}. Last, {reason}. Fix it; regrading is free.") from None
-            return Unknown(reason)
-        self._watch.succeeded()
-        if key:
+            reason = f"the grader raised {describe(error)} on task {self._oracle.problem.tasks[query.column].id!r}"
+            self._purchaser.journal(raised, Failure(Fault.REJECTED, reason))
+            return Finding(Verdict.UNDECIDED, answer, reason)
+        if key and not filed:
             self._new_grades[key] = verdict.value
             if time.monotonic() > self._saved_at + SAVE_SECONDS:
                 with self._ledger.transaction():
-                    self._save_grades()
-        return verdict
+                    self.save()
+        return Finding(
+            verdict, answer, "cut off at max_tokens" if answer.truncated else "the grader gave None", query.row
+        )
 
-    def _save_grades(self) -> None:
+    def save(self) -> None:
+        """Inside a transaction, write down the new grades."""
         self._ledger.add_grades(self._new_grades)
         self._new_grades, self._saved_at = {}, time.monotonic()
 
-    def save(self) -> None:
-        """Inside a transaction, write down what the selector is about to be told."""
-        self._save_grades()
-        self._ledger.add_unknowns(self._selection, self._new_unknowns)
-        self._new_unknowns = {}
+    def judging(self) -> Judging | None:
+        if not (self._pairwise and (total := self._verdicts.total())):
+            return None
+        flips = self._verdicts[Verdict.FLIP]
+        return Judging(total, (self._verdicts[Verdict.TIE] + flips) / total, flips / total, self.unknown / total)
 
     def new_warnings(self) -> list[str]:
         """Candidates that have begun to lose by truncation. Shown before the selector hears the outcomes."""
         names = [
             record.name
-            for row, record in enumerate(self.records)
-            if record.name not in self._warned
-            and self._cut_off[row] >= max(WORRYING_SHARE * record.answered, 1 if row in self._silenced else 3)
+            for row, count in self._cut_off.items()
+            if (record := self.records[row]).name not in self._warned
+            and count >= max(WORRYING_SHARE * record.answered, 1 if row in self._silenced else 3)
         ]
         self._warned.update(names)
         if not names:
             return []
+        fate = "judged as they are" if self._pairwise else "scored as misses"
         return [
-            f"Replies truncated at max_tokens are being scored as misses for {_some(names)}, which may be "
-            "eliminated for it. Raise max_tokens, or set on_truncation: unknown."
+            f"Replies truncated at max_tokens are being {fate} for {_some(names)}, which may be eliminated for it. "
+            "Raise max_tokens, or set on_truncation: unknown."
         ]
 
     def closing_warnings(self) -> list[str]:
         warnings = []
-        if failing := self._names(lambda record: record.unknown > 0):
+        if self.unknown:
             worst = max(self.records, key=lambda record: record.unknown)
-            scored = "scored as misses" if self._no_outcome == MISSED else "left unknown, not scored as misses"
-            warnings.append(
-                f"{sum(record.unknown for record in self.records)} queries to {_some(failing)} gave no "
-                f"outcome and were {scored}. For {worst.name}: {worst.last_error}"
-            )
+            scored = "scored as misses" if self._errors_miss else "left unknown, not scored as misses"
+            example = f"For {worst.name}: {worst.last_error}" if worst.unknown else f"The last: {self.last_error}"
+            warnings.append(f"{self.unknown:,} queries gave no outcome and were {scored}. {example}")
         if unread := self._names(lambda record: record.unparsed >= max(3, WORRYING_SHARE * record.answered)):
             warnings.append(
                 f"The grader found no answer in many replies of {_some(unread)}; those are scored as misses. "
                 "Check that it suits the prompts; regrading is free."
+            )
+        if (judging := self.judging()) and judging.tie_rate > MOSTLY_TIES:
+            flips = (
+                f" ({judging.flip_rate:.0%} because the verdict flipped with the order)" if judging.flip_rate else ""
+            )
+            warnings.append(
+                f"{judging.tie_rate:.0%} of the comparisons were ties{flips}. A tie counts as a win, so every "
+                "committee looks good and theta means little."
             )
         return warnings
 

@@ -61,3 +61,16 @@ def resolve(wanted: Any, candidates: Sequence[Any], names: Sequence[str]) -> lis
         return own_name(item) or next(equal, repr(item))
 
     return [name_of(item) for item in wanted]
+
+
+def by_name(options: Mapping[str, Any], candidates: Sequence[Any], names: Sequence[str]) -> dict[str, Any]:
+    """These settings, with candidates' names wherever the caller gave candidates or a value for each."""
+    named = dict(options) | {key: resolve(options.get(key), candidates, names) for key in ("include", "exclude")}
+    for key in ("costs", "rival_weights"):
+        if isinstance(amounts := options.get(key), Mapping):
+            named[key] = dict(zip(resolve(list(amounts), candidates, names), amounts.values(), strict=True))
+        elif amounts is not None:
+            if len(amounts := listed(amounts, key)) != len(names):
+                raise InputError(f"{key}: give one for each of the {len(names)} candidates, or a mapping.")
+            named[key] = dict(zip(names, amounts, strict=True))
+    return named

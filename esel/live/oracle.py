@@ -2,15 +2,19 @@
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from collections.abc import Generator, Iterable, Mapping
+from typing import NamedTuple, TypeAlias
 
 from esel.hashing import digest
-from esel.live.calls import Answer
-from esel.live.ledger import Key
+from esel.live.calls import Answer, Response
+from esel.live.ledger import Entry, Key
 from esel.problem import Problem
 
-Cell: TypeAlias = tuple[int, int]  # a row and a column of the problem
+
+class Query(NamedTuple):
+    row: int
+    column: int
+    rival: int | None = None
 
 
 class Verdict(enum.Enum):
@@ -18,39 +22,59 @@ class Verdict(enum.Enum):
     WRONG = "wrong"
     UNPARSED = "unparsed"  # no answer could be found in the reply; a miss, but counted apart
     UNDECIDED = "undecided"  # unknown
+    BETTER = "better"
+    WORSE = "worse"
+    TIE = "tie"
+    FLIP = "flip"  # the judge changed its mind with the order; a tie, but counted apart
+
+
+class Call(NamedTuple):
+    key: Key
+    lane: str
+    request: object
+    buyer: tuple[str, str]  # a candidate's name, or two as a JSON list; and the task's id
+    column: int
+    row: int | None = None  # whose answer this is; None for a verdict
+
+
+class Finding(NamedTuple):
+    """How a query came out. With an answer and no verdict, it is still to be graded."""
+
+    verdict: Verdict | None = None
+    answer: Answer | None = None
+    reason: str = ""  # why it is undecided
+    blame: int | None = None  # the candidate that is the reason; otherwise it is the judge
+
+
+# A plan yields calls that can be made side by side, and is sent what came of them.
+Plan: TypeAlias = Generator[list[Call], list[Response], Finding]
 
 
 class Oracle(ABC):
     problem: Problem
     grader_identity: str = ""
+    follower: str | None = None  # the lane whose calls wait for the others' answers
 
     @abstractmethod
-    def key(self, cell: Cell) -> Key:
-        """Where the ledger files this cell's answer."""
-
-    @abstractmethod
-    def cells(self, key: Key) -> Iterable[Cell]:
-        """The inverse of `key`."""
+    def plan(self, query: Query) -> Plan: ...
 
     @abstractmethod
     def sources(self) -> Mapping[str, str]:
         """Every key's source, with a description for people who read the ledger."""
 
     @abstractmethod
-    def lane(self, row: int) -> str: ...
+    def served_by(self, source: str, entry: Entry) -> Iterable[Query]:
+        """The queries that a stored answer may help to settle. One with no rival stands for a candidate's answer."""
 
-    @abstractmethod
-    def request(self, cell: Cell) -> object: ...
-
-    async def grade(self, cell: Cell, answer: Answer) -> Verdict:
+    async def grade(self, query: Query, answer: Answer) -> Verdict:
         return Verdict.RIGHT if answer.score else Verdict.WRONG
 
-    def grade_key(self, cell: Cell, answer: Answer) -> str | None:
+    def grade_key(self, query: Query, answer: Answer) -> str | None:
         """Where to file the verdict, if grading is too slow or too unsteady to repeat."""
         return None
 
-    def imported(self) -> Mapping[Cell, Answer]:
-        return {}
+    def imported(self) -> Iterable[Query]:
+        return ()
 
     def trial_tasks(self) -> list[int]:
         """Tasks on which to try each candidate before the real spend; the second only if the first fails."""
@@ -60,11 +84,13 @@ class Oracle(ABC):
         """Whatever decides the answers, beyond the names of the candidates and tasks."""
         return None
 
-    def label(self, cell: Cell) -> tuple[str, str]:
-        return self.problem.candidates[cell[0]], self.problem.tasks[cell[1]].id
-
     def identity(self) -> str:
         """Together with `grader_identity`, equal for two runs exactly when they are the same selection."""
         problem = self.problem
         tasks = [(task.id, task.cluster, task.group) for task in problem.tasks]
-        return digest([problem.settings.decisive(), problem.candidates, tasks, self.content()])
+        asked = [problem.feedback, problem.method, problem.audited, problem.settings.decisive()]
+        return digest([asked, problem.candidates, tasks, self.content()])
+
+
+def by_sign(sign: float) -> Verdict:
+    return Verdict.BETTER if sign > 0 else Verdict.WORSE if sign < 0 else Verdict.TIE

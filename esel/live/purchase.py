@@ -1,24 +1,43 @@
-"""Buys one round's answers: hands the calls to their lanes and writes down what comes back."""
+"""Carries out one round's plans: each call goes to its lane as soon as it is known to be needed."""
 
 import asyncio
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections import defaultdict, deque
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from esel.errors import EselError
 from esel.live.account import Account
 from esel.live.calls import Answer, Failure, Fault, Response, Ticket
 from esel.live.lane import Lane
-from esel.live.ledger import Key, Ledger, Unknown
-from esel.live.oracle import Cell, Oracle
+from esel.live.ledger import Key, Ledger
+from esel.live.oracle import Call, Finding, Plan
+
+Settled = tuple[int | None, Response]  # an answer's id in the ledger, and the answer; or None, and the failure
+
+
+@dataclass(slots=True)
+class Errand:
+    """One query's plan on its way. It has no finding if the cap ran out first."""
+
+    plan: Plan
+    wanted: list[Call] = field(default_factory=list)
+    used: list[tuple[Call, int | None, Response]] = field(default_factory=list)
+    finding: Finding | None = None
 
 
 class Purchaser:
-    """The lanes' `Till`."""
+    """The lanes' `Till`. A call that has failed is not made again in this selection, even after a restart."""
 
-    def __init__(self, oracle: Oracle, ledger: Ledger, account: Account, lanes: Mapping[str, Lane]) -> None:
-        self._oracle, self._ledger, self._account, self._lanes = oracle, ledger, account, lanes
-        self._orders: list[tuple[Key, Cell]] = []
-        self._failures: dict[Key, Failure] = {}
+    def __init__(self, ledger: Ledger, account: Account, lanes: Mapping[str, Lane], follower: str | None) -> None:
+        self._ledger, self._account, self._lanes, self._follower = ledger, account, lanes, follower
+        self._failures = ledger.failures(account.id)
+        self._unsaved: dict[Key, Failure] = {}
+        self._free_only = False
+        self._known: dict[Key, Settled | None] = {}
+        self._waiters: dict[Key, list[Errand]] = {}
+        self._orders: list[Call] = []
+        self._queues: defaultdict[str, deque[Ticket]] = defaultdict(deque)
+        self._busy: set[str] = set()
         self.error: EselError | None = None
         self.settled = 0
 
@@ -26,21 +45,67 @@ class Purchaser:
     def ordered(self) -> int:
         return len(self._orders)
 
-    async def buy(self, orders: Mapping[Key, Cell]) -> dict[Key, Failure]:
-        """Put these answers in the ledger, as far as the cap allows. Returns the calls that failed."""
-        self._orders = list(orders.items())[: int(min(self.room, len(orders)))]
-        self._failures, self.settled = {}, 0
-        tickets = defaultdict(list)
-        for ticket, (_, cell) in enumerate(self._orders):
-            tickets[self._oracle.lane(cell[0])].append(ticket)
-        runs = [self._lanes[name].run(share, self) for name, share in tickets.items()]
+    async def carry_out(self, plans: Iterable[Plan], *, free_only: bool = False) -> list[Errand]:
+        """With `free_only`, use nothing but the answers that were there when the selection began."""
+        self._known, self._waiters, self._orders, self.settled, self._free_only = {}, {}, [], 0, free_only
+        self._queues.clear()
+        errands = [Errand(plan) for plan in plans]
+        for errand in errands:
+            self._advance(errand)
+        self._busy = {*self._queues, *([self._follower] if self._follower and self._queues else [])}
+        runs = [self._run(name) for name in self._busy]
         if len(runs) == 1:
             await runs[0]  # needs no event loop, which lets a plain function run outside one
         elif runs:
             await asyncio.gather(*runs)
         if self.error:
             raise self.error
-        return self._failures
+        return errands
+
+    async def _run(self, name: str) -> None:
+        await self._lanes[name].run(self._queues[name], self)
+        self._busy.remove(name)
+
+    def _advance(self, errand: Errand) -> None:
+        try:
+            errand.wanted = errand.wanted or next(errand.plan)
+            while all(found := [self._find(call, errand) for call in errand.wanted]):
+                used = [(call, *settled) for call, settled in zip(errand.wanted, found, strict=True) if settled]
+                errand.used += used
+                errand.wanted = errand.plan.send([response for _, _, response in used])
+        except StopIteration as end:
+            errand.finding = end.value
+
+    def _find(self, call: Call, errand: Errand) -> Settled | None:
+        """What came of this call; or None, having ordered it."""
+        key = call.key
+        if key not in self._known:
+            entry = self._ledger.find(key)
+            if self._free_only:
+                self._known[key] = (entry.id, entry.answer) if entry and entry.id <= self._account.baseline else None
+            elif key in self._failures:
+                self._known[key] = (None, self._failures[key])
+            elif entry:
+                self._known[key] = (entry.id, entry.answer)
+                self._lanes[call.lane].watch.succeeded()
+            else:
+                self._known[key], self._waiters[key] = None, []
+                self._queues[call.lane].append(len(self._orders))
+                self._orders.append(call)
+        if key in self._waiters:
+            self._waiters[key].append(errand)
+        return self._known[key]
+
+    def save(self) -> None:
+        """Inside a transaction, journal the failures that the selector is about to be told of."""
+        self._ledger.add_failures(self._account.id, self._unsaved)
+        self._unsaved = {}
+
+    def journaled(self, key: Key) -> Failure | None:
+        return self._failures.get(key)
+
+    def journal(self, key: Key, failure: Failure) -> None:
+        self._failures[key] = self._unsaved[key] = failure
 
     @property
     def room(self) -> float:
@@ -54,11 +119,14 @@ class Purchaser:
         """Send nothing more, record the calls in flight as they end, and then raise the first such error."""
         self.error = self.error or error
 
+    def expects_more(self, lane: str) -> bool:
+        return lane == self._follower and len(self._busy) > 1
+
     def request(self, ticket: Ticket) -> object:
-        return self._oracle.request(self._orders[ticket][1])
+        return self._orders[ticket].request
 
     def task(self, ticket: Ticket) -> int:
-        return self._orders[ticket][1][1]
+        return self._orders[ticket].column
 
     def commit(self, settled: Sequence[tuple[Ticket, Response]], charge: int) -> None:
         if not settled and not charge:
@@ -66,12 +134,17 @@ class Purchaser:
         with self._ledger.transaction():
             self._account.charge(charge)
             for ticket, response in settled:
-                key, cell = self._orders[ticket]
-                label = self._oracle.label(cell)
+                call = self._orders[ticket]
                 if isinstance(response, Answer):
-                    self._ledger.add_answer(key, label, response)
+                    entry = self._ledger.add_answer(call.key, call.buyer, response)
+                    self._known[call.key] = (entry.id, entry.answer)
                     continue
-                self._failures[key] = response
+                self._known[call.key] = (None, response)
+                self.journal(call.key, response)
                 if response.fault is Fault.UNDECIDED:  # paid for, so not to be repeated after a crash
-                    self._ledger.add_unknowns(self._account.id, {label: Unknown(response.message, billed=True)})
+                    self._ledger.add_failures(self._account.id, {call.key: response})
         self.settled += len(settled)
+        for ticket, _ in settled:
+            for errand in self._waiters.pop(self._orders[ticket].key):
+                if errand.finding is None:
+                    self._advance(errand)

@@ -1,138 +1,155 @@
 """What a selector knows, and its one way of learning more.
 
-A selector is a generator. It does no I/O: `Board.buy` yields a `Batch` of cells that were never asked and is
-sent a `Reply`. The board keeps every outcome, so no cell is asked twice, and it enforces the caps by cutting
-a batch in the order given and raising `Exhausted`.
+A board keeps every outcome, so nothing is asked twice, and it enforces the caps by cutting a batch in the order
+given and raising `Exhausted`. A committee covers *items*: tasks under binary feedback, and pairs of a task and a
+rival under pairwise feedback. Written in those terms, the paper's two eliminations are one piece of code.
 """
 
-import math
-from collections.abc import Generator, Sequence
-from dataclasses import dataclass, field
-from typing import Final, TypeAlias, TypeVar
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-Indices: TypeAlias = NDArray[np.intp]
-Cells: TypeAlias = NDArray[np.int8]
-
-# A cell's state. The same four describe a committee on a task.
-SOLVED: Final = 1
-MISSED: Final = 0
-UNKNOWN: Final = -1  # asked, but no outcome was obtained
-UNASKED: Final = -2
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Distinct cells, as parallel arrays of rows and columns."""
-
-    candidates: Indices
-    tasks: Indices
+from esel.budget import Prices
+from esel.selectors.protocol import (
+    MISSED,
+    SOLVED,
+    UNASKED,
+    UNKNOWN,
+    Asking,
+    Batch,
+    Cells,
+    Exhausted,
+    Findings,
+    Indices,
+    Meter,
+)
 
 
-@dataclass(frozen=True)
-class Reply:
-    outcomes: Cells  # UNASKED where the driver's own cap was reached first
-    paid: int
-    room: float = math.inf  # what that cap has left, which is less than planned if calls were lost
+class Board(ABC):
+    def __init__(self, m: int, n_tasks: int, meter: Meter, prices: Prices, first_task: int) -> None:
+        """Task 0 here is the driver's `first_task`."""
+        self.m, self.n_tasks, self.meter, self.prices, self.first_task = m, n_tasks, meter, prices, first_task
+        self.committee: list[int] = []
+        self.findings = Findings()
+        self.saw_unknown = False
 
+    @abstractmethod
+    def look(self, rows: Indices, items: Indices) -> Cells:
+        """Whether each candidate covers each item, as far as is known. The arguments broadcast."""
 
-T = TypeVar("T")
-Asking: TypeAlias = Generator[Batch, Reply, T]
+    @abstractmethod
+    def buy(self, rows: Indices, items: Indices) -> Asking[None]:
+        """Learn these in one round, or in none if they are all known."""
 
+    @abstractmethod
+    def outcomes(self) -> tuple[Indices, Indices, NDArray[np.bool_]]:
+        """Every outcome known: the candidate, the item, and whether it is covered."""
 
-class Exhausted(Exception):
-    """A cap was reached; the message names it. Whatever was bought up to the cap is on the board."""
+    @abstractmethod
+    def learn(self, batch: Batch, outcomes: Cells) -> None: ...
 
+    @abstractmethod
+    def _batch(self, queries: Indices) -> tuple[Batch, Indices]:
+        """These numbered queries, and the most that each can add to the bill."""
 
-@dataclass
-class Meter:
-    """What may still be used, what has been, and where the selector stands."""
-
-    budget: float = math.inf
-    rounds_left: float = math.inf
-    room: float = math.inf
-    distinct: int = 0
-    rounds: int = 0
-    candidate_reads: int = 0
-    committee_reads: int = 0
-    check_reads: int = 0
-    contenders: int = 0
-
-
-@dataclass
-class Board:
-    """Outcomes by candidate and task, and the committee so far. Column 0 is the driver's `first_task`."""
-
-    cells: Cells
-    meter: Meter = field(default_factory=Meter)
-    first_task: int = 0
-    committee: list[int] = field(default_factory=list)
-
-    @property
-    def n_tasks(self) -> int:
-        return int(self.cells.shape[1])
+    def block(self, rows: Indices | Sequence[int], items: Indices) -> Cells:
+        return self.look(np.asarray(rows, dtype=np.intp)[:, None], items)
 
     def outsiders(self) -> Indices:
-        return np.setdiff1d(np.arange(len(self.cells)), self.committee)
+        return np.delete(np.arange(self.m), self.committee)
 
-    def buy(self, candidates: Indices, tasks: Indices) -> Asking[None]:
-        """Learn these cells in one round, or in none if they are all known."""
-        wanted = (candidates * self.n_tasks + tasks)[self.cells[candidates, tasks] == UNASKED]
-        if not len(wanted):
-            return
+    def _purchase(self, queries: Indices) -> Asking[None]:
         meter = self.meter
-        if meter.rounds_left < 1:
-            raise Exhausted("max_rounds")
-        wanted = wanted[np.sort(np.unique(wanted, return_index=True)[1])]
-        rows, columns = np.divmod(wanted[: int(min(meter.budget, len(wanted)))], self.n_tasks)
-        if len(rows):
-            reply = yield Batch(rows, columns + self.first_task)
-            self.cells[rows, columns] = reply.outcomes
+        queries = queries[np.sort(np.unique(queries, return_index=True)[1])]
+        while len(queries):  # more than once only if calls came cheaper than their worst case
+            if meter.rounds_left < 1:
+                raise Exhausted("max_rounds")
+            batch, worst = self._batch(queries)
+            if (count := int(np.searchsorted(worst.cumsum(), meter.budget, side="right"))) == 0:
+                raise Exhausted("the budget")
+            if count < len(queries):
+                batch, _ = self._batch(queries[:count])
+            reply = yield Batch(batch.candidates, batch.tasks + self.first_task, batch.rivals)
+            self.learn(batch, reply.outcomes)
             meter.room = reply.room
-            meter.budget = min(meter.budget - reply.paid, reply.room)
+            meter.budget = max(0, min(meter.budget - reply.paid, reply.room))
             meter.distinct += reply.paid
             meter.rounds += 1
             meter.rounds_left -= 1
-        if len(rows) < len(wanted) or (self.cells[rows, columns] == UNASKED).any():
-            raise Exhausted("the budget")
+            if (reply.outcomes == UNASKED).any():
+                raise Exhausted("the budget")
+            queries = queries[count:]
 
-    def buy_block(self, candidates: Indices | Sequence[int], tasks: Indices) -> Asking[None]:
-        """Learn every one of these candidates on every one of these tasks. A cut drops the last tasks."""
+    def buy_block(self, candidates: Indices | Sequence[int], items: Indices) -> Asking[None]:
+        """Learn every one of these candidates on every one of these items. A cut drops the last items."""
         rows = np.asarray(candidates, dtype=np.intp)
-        columns, members = np.nonzero(self.cells[np.ix_(rows, tasks)].T == UNASKED)
-        yield from self.buy(rows[members], tasks[columns])
+        columns, members = np.nonzero(self.block(rows, items).T == UNASKED)
+        yield from self.buy(rows[members], items[columns])
 
-    def status(self) -> Cells:
-        """The committee's state on each task. It has missed only where every member is known to have."""
-        members = self.cells[self.committee]
-        worst = members.min(axis=0, initial=MISSED)
-        return np.where((members == SOLVED).any(axis=0), SOLVED, worst).astype(np.int8)
+    def status(self, items: Indices, committee: Sequence[int] | None = None) -> Cells:
+        """The committee's state on each item. It has missed only where every member is known to have."""
+        return joint(self.block(self.committee if committee is None else committee, items))
 
-    def ask_next_member(self, tasks: Indices) -> Asking[None]:
-        """One round of testing the committee on undecided tasks: for each, the first member not yet asked."""
-        members = np.array(self.committee, dtype=np.intp)
-        first = (self.cells[np.ix_(members, tasks)] == UNASKED).argmax(axis=0)
-        yield from self.buy(members[first], tasks)
+    def ask_next_member(self, items: Indices, committee: Sequence[int] | None = None) -> Asking[None]:
+        """One round of testing the committee on undecided items: for each, the first member not yet asked."""
+        members = np.array(self.committee if committee is None else committee, dtype=np.intp)
+        yield from self.buy(members[(self.block(members, items) == UNASKED).argmax(axis=0)], items)
 
-    def test_committee(self, tasks: Indices, *, at_once: bool = False) -> Asking[None]:
-        """Decide these tasks, stopping at the first member that solves; or dearer, but in one round."""
-        while len(tasks := tasks[self.status()[tasks] == UNASKED]):
-            yield from self.buy_block(self.committee, tasks) if at_once else self.ask_next_member(tasks)
+    def test_committee(
+        self, items: Indices, committee: Sequence[int] | None = None, *, at_once: bool = False
+    ) -> Asking[None]:
+        """Decide these items, stopping at the first member that covers; or dearer, but in one round."""
+        members = self.committee if committee is None else committee
+        while len(items := items[self.status(items, members) == UNASKED]):
+            yield from self.buy_block(members, items) if at_once else self.ask_next_member(items, members)
 
-    def testing_reads(self, tasks: Indices) -> int:
+    def testing_reads(self, items: Indices, committee: Sequence[int] | None = None) -> int:
         """The reads that the paper counts for testing the committee on these draws, member by member."""
-        members = self.cells[self.committee]
-        solved = members == SOLVED
-        reached = (solved.cumsum(axis=0) - solved == 0) & (members != UNASKED)
-        return int(reached.sum(axis=0)[tasks].sum())
+        reads = 0
+        for member in self.committee if committee is None else committee:
+            outcomes = self.look(np.array(member), items)
+            reads += int(np.count_nonzero(outcomes != UNASKED))
+            items = items[outcomes != SOLVED]
+        return reads
+
+    def trial_reads(self, rows: Indices, items: Indices) -> int:
+        """The reads for trying each of these candidates on each of these draws."""
+        return len(rows) * len(items)
 
 
-@dataclass(frozen=True)
-class Ending:
-    """How a selector ended. The committee itself is on the board."""
+def joint(members: Cells) -> Cells:
+    """Members' outcomes (the first axis) as one."""
+    status: Cells = members.min(axis=0, initial=MISSED)
+    status[members.max(axis=0, initial=MISSED) == SOLVED] = SOLVED
+    return status
 
-    limited: bool  # a larger budget, or more rounds, would have been used
-    guaranteed: bool
-    statement: str
+
+class BinaryBoard(Board):
+    def __init__(self, m: int, n_tasks: int, meter: Meter, prices: Prices, first_task: int = 0) -> None:
+        super().__init__(m, n_tasks, meter, prices, first_task)
+        self.cells = np.full((m, n_tasks), UNASKED, dtype=np.int8)
+        self.price = prices.of_task(1, 1)
+
+    def look(self, rows: Indices, items: Indices) -> Cells:
+        return self.cells.ravel().take(rows * self.n_tasks + items)
+
+    def block(self, rows: Indices | Sequence[int], items: Indices) -> Cells:
+        if 8 * len(items) < self.n_tasks:
+            return super().block(rows, items)
+        return self.cells[np.asarray(rows, dtype=np.intp)].take(items, axis=1)
+
+    def buy(self, rows: Indices, items: Indices) -> Asking[None]:
+        yield from self._purchase((rows * self.n_tasks + items)[self.look(rows, items) == UNASKED])
+
+    def outcomes(self) -> tuple[Indices, Indices, NDArray[np.bool_]]:
+        rows, tasks = np.nonzero(self.cells >= MISSED)
+        return rows, tasks, self.cells[rows, tasks] == SOLVED
+
+    def learn(self, batch: Batch, outcomes: Cells) -> None:
+        self.cells[batch.candidates, batch.tasks] = outcomes
+        self.saw_unknown |= bool((outcomes == UNKNOWN).any())
+
+    def _batch(self, queries: Indices) -> tuple[Batch, Indices]:
+        return Batch(*np.divmod(queries, self.n_tasks)), np.full(len(queries), self.price)

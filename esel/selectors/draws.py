@@ -1,61 +1,106 @@
-"""Tasks drawn independently with replacement, and rejection sampling of those that the committee misses."""
+"""Items drawn independently with replacement, and rejection sampling of those that the committee misses."""
 
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from esel.hashing import digest
-from esel.selectors.board import MISSED, UNASKED, Asking, Board, Indices
+from esel.selectors.board import Board
+from esel.selectors.protocol import MISSED, UNASKED, Asking, Cells, Floats, Indices
 
-MAX_LOOKAHEAD = 1 << 20
+MAX_LOOKAHEAD = 1 << 19
+
+
+def random_words(seed: int, stream: object, start: int, count: int) -> NDArray[np.uint64]:
+    """Any stretch of an endless sequence (SplitMix64).
+
+    NumPy's generators may change between its releases, and a resumed run must not.
+    """
+    x = np.arange(start + 1, start + count + 1, dtype=np.uint64)
+    x *= 0x9E3779B97F4A7C15
+    x += int(digest([seed, stream])[:16], 16)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x ^= x >> shift
+        x *= factor
+    x ^= x >> 31
+    return x
+
+
+def random_shares(seed: int, stream: object, count: int) -> Floats:
+    """Uniform, and strictly between 0 and 1."""
+    return ((random_words(seed, stream, 0, count) >> 12) + 0.5) / 2**52
 
 
 class Draws:
-    """An endless sequence of task numbers. Any stretch can be read at any time, so batching cannot alter it.
+    """Tasks; or, given the rivals' weights, pairs of a task and a rival. Batching cannot alter the sequence."""
 
-    This is SplitMix64. NumPy's generators may change between its releases, and a resumed run must not.
-    """
-
-    def __init__(self, seed: int, stream: int, n_tasks: int) -> None:
-        self._start = np.uint64(int(digest([seed, stream])[:16], 16))
-        self._n_tasks = np.uint64(n_tasks)
+    def __init__(self, seed: int, stream: object, n_tasks: int, weights: Floats | None = None) -> None:
+        self._seed, self._stream, self._n_tasks = seed, stream, n_tasks
+        self._edges = None if weights is None else np.rint(weights.cumsum() / weights.sum() * 2**32).astype(np.uint64)
 
     def read(self, start: int, count: int) -> Indices:
-        x = self._start + np.arange(start + 1, start + count + 1, dtype=np.uint64) * 0x9E3779B97F4A7C15
-        x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9
-        x = (x ^ (x >> 27)) * 0x94D049BB133111EB
-        return ((x ^ (x >> 31)) % self._n_tasks).astype(np.intp)
+        words = random_words(self._seed, self._stream, start, count)
+        tasks = ((words >> 32) * self._n_tasks >> 32).astype(np.intp)
+        if self._edges is None:
+            return tasks
+        return tasks * len(self._edges) + np.searchsorted(self._edges[:-1], words & 0xFFFFFFFF, side="right")
 
 
 class Failures:
     """The draws that the board's committee misses, in order. A draw left unknown is passed over."""
 
-    def __init__(self, board: Board, draws: Draws) -> None:
-        self._board = board
-        self._draws = draws
-        self.drawn = 0
-        self.waiting: Indices = np.empty(0, dtype=np.intp)  # accepted, and not yet used
-
-    def stock(self, count: int, max_drawn: float = math.inf) -> Asking[None]:
-        """Draw until `count` failures are waiting, or `max_drawn` draws have been made in all.
-
-        It tests only draws that a one-at-a-time loop is certain to reach: those up to the point where
-        enough *could* be failures. Without `max_drawn`, the committee must be known to miss some task.
+    def __init__(self, board: Board, draws: Draws, *, eager: bool, max_drawn: float = math.inf) -> None:
+        """It tests only draws that a one-at-a-time loop is certain to reach; or if `eager`, those that it is
+        likely to. That takes far fewer rounds for a few more queries, and changes no decision.
         """
-        board = self._board
-        while (needed := count - len(self.waiting)) > 0 and self.drawn < max_drawn:
-            status = board.status()
-            possible = (status == MISSED) | (status == UNASKED)
-            lookahead = 2 * needed * board.n_tasks // max(1, int(possible.sum()))
-            tasks = self._draws.read(self.drawn, int(min(lookahead, MAX_LOOKAHEAD, max_drawn - self.drawn)))
-            tasks = tasks[: np.searchsorted(possible[tasks].cumsum(), needed) + 1]
-            undecided = tasks[status[tasks] == UNASKED]
-            if len(undecided):
-                yield from board.ask_next_member(undecided)
-                continue
-            self.drawn += len(tasks)
-            self.waiting = np.concatenate([self.waiting, tasks[status[tasks] == MISSED]])
-            board.meter.committee_reads += board.testing_reads(tasks)
+        self._board, self._draws, self._eager, self.max_drawn = board, draws, eager, max_drawn
+        self.drawn = self._found = 0
+        self.waiting: Indices = np.empty(0, dtype=np.intp)  # accepted, and not yet used
+        self._ahead: Indices = np.empty(0, dtype=np.intp)  # the draws after `drawn` that have been looked at,
+        self._open: Indices = np.empty(0, dtype=np.intp)  # and where among them a failure is still possible
 
-    def use(self, count: int) -> None:
+    def stock(self, count: int) -> Asking[None]:
+        """Draw until `count` failures are waiting, or `max_drawn` draws have been made in all."""
+        board = self._board
+        while (needed := count - len(self.waiting)) > 0 and self.drawn < self.max_drawn:
+            rate = (self._found + 1) / (self.drawn + 2)
+            wanted = needed + 2 * math.sqrt(needed) if self._eager else needed
+            # Few enough that testing them cannot pass the cap on reads.
+            most = min(self.max_drawn - self.drawn, max(1, board.meter.reads_left / max(1, len(board.committee))))
+            self._look_ahead(int(min(1.2 * wanted / rate + 64, MAX_LOOKAHEAD, most)))
+            status = board.status(self._ahead[self._open])
+            possible = (status == MISSED) | (status == UNASKED)
+            self._open, undecided = self._open[possible], status[possible] == UNASKED
+            places = self._open[self._open < most][:needed]
+            if undecided[: len(places)].any():
+                chances = np.where(undecided, min(1, rate) if self._eager else 1, 1).cumsum()
+                reach = max(len(places), int(np.searchsorted(chances, wanted)))
+                yield from board.ask_next_member(self._ahead[self._open[:reach][undecided[:reach]]])
+            else:
+                self._take(int(places[-1]) + 1 if len(places) == needed else int(min(len(self._ahead), most)), places)
+
+    def _look_ahead(self, count: int) -> None:
+        if (known := len(self._ahead)) < count:
+            fresh = self._draws.read(self.drawn + known, count - known)
+            self._ahead = np.concatenate([self._ahead, fresh])
+            self._open = np.concatenate([self._open, np.arange(known, count)])
+
+    def _take(self, count: int, failures: Indices) -> None:
+        self._board.meter.read(committee=self._board.testing_reads(self._ahead[:count]))
+        self.waiting = np.concatenate([self.waiting, self._ahead[failures]])
+        self._ahead, self._open = self._ahead[count:], self._open[len(failures) :] - count
+        self.drawn += count
+        self._found += len(failures)
+
+    # With `stock` and `waiting`, these make it a race's `Track`.
+
+    def look(self, rows: Indices, items: Indices) -> Cells:
+        return self._board.block(rows, items)
+
+    def buy(self, rows: Indices, items: Indices) -> Asking[None]:
+        yield from self._board.buy(rows, items)
+
+    def use(self, rows: Indices, count: int) -> None:
+        self._board.meter.read(candidate=self._board.trial_reads(rows, self.waiting[:count]))
         self.waiting = self.waiting[count:]

@@ -3,52 +3,72 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.selectors.board import MISSED, SOLVED, Board, Cells, Indices
+from esel.problem import Problem, check_costs
+from esel.selectors.board import Board
+from esel.selectors.protocol import MISSED, SOLVED, Cells, Floats, Indices
 
 PRIOR_OUTCOMES = 2
-CAUTION = 1.0
 
 
-def rank(board: Board, candidates: Indices) -> Indices:
-    """These candidates, best first, by how often they solve what the committee is known to miss.
+def success_rates(outcomes: Cells) -> Floats:
+    """Along the last axis, among the outcomes that are known; 0 if none is."""
+    return np.asarray((outcomes == SOLVED).sum(axis=-1) / np.maximum((outcomes >= MISSED).sum(axis=-1), 1))
+
+
+def cautious_rates(successes: Indices, trials: Indices) -> Floats:
+    """Success rates, drawn toward their mean and lowered by their standard errors.
+
+    Candidates have unequal numbers of outcomes, and a lucky few must not outrank a good record of many.
+    """
+    mean, weight = (successes.sum() + 0.5) / (trials.sum() + 1), trials + PRIOR_OUTCOMES
+    return np.asarray((successes + PRIOR_OUTCOMES * mean) / weight - np.sqrt(mean * (1 - mean) / weight))
+
+
+def _rates_by_row(rows: Indices, covered: NDArray[np.bool_], m: int) -> Floats:
+    return cautious_rates(np.bincount(rows[covered], minlength=m), np.bincount(rows, minlength=m))
+
+
+def affordable(problem: Problem, committee: list[int]) -> NDArray[np.bool_]:
+    """Who may join these members, and still leave enough of `max_cost` for the seats after."""
+    settings, costs = problem.settings, problem.costs
+    allowed = np.ones(len(problem.candidates), dtype=np.bool_)
+    allowed[committee] = False
+    if costs is not None and settings.max_cost is not None:
+        cheapest = np.sort(costs[allowed])[: settings.k - len(committee)]
+        spare = check_costs(costs, settings.max_cost * (1 + 2e-9), committee, settings.k)
+        allowed &= cheapest[:-1].sum() + np.maximum(costs, cheapest[-1]) <= spare
+    return allowed
+
+
+def fill_seats(board: Board, problem: Problem) -> None:
+    """Complete the committee greedily, by how often each candidate covers what it is known to miss.
 
     Ties, which include having seen no miss at all, go to the candidate that is better alone.
     """
-    cells = board.cells[candidates]
-    rescue = _cautious_rates(cells[:, board.status() == MISSED])
-    return candidates[np.lexsort((-_cautious_rates(cells), -rescue))]
+    if len(board.committee) >= problem.settings.k:
+        return
+    rows, items, covered = board.outcomes()
+    alone = _rates_by_row(rows, covered, board.m)
+    while len(board.committee) < problem.settings.k:
+        missed = board.status(items) == MISSED
+        rows, items, covered = rows[missed], items[missed], covered[missed]
+        outside = ~np.isin(rows, board.committee)
+        rescue = _rates_by_row(rows[outside], covered[outside], board.m)
+        board.committee.append(int(np.lexsort((-alone, -rescue, ~affordable(problem, board.committee)))[0]))
 
 
-def _cautious_rates(cells: Cells) -> NDArray[np.float64]:
-    """Each row's success rate, drawn toward the rows' mean and lowered by its standard error.
-
-    Rows have unequal numbers of outcomes, and a lucky few must not outrank a good record of many.
-    """
-    solved, seen = (cells == SOLVED).sum(axis=1), (cells >= MISSED).sum(axis=1)
-    mean = (solved.sum() + 0.5) / (seen.sum() + 1)
-    weight = seen + PRIOR_OUTCOMES
-    rates = (solved + PRIOR_OUTCOMES * mean) / weight
-    return np.asarray(rates - CAUTION * np.sqrt(mean * (1 - mean) / weight))
+def best_singles(board: Board, problem: Problem) -> list[int]:
+    """The obvious committee: the included members, and then whoever looks best alone."""
+    order = board.findings.singles
+    if order is None:
+        rows, _, covered = board.outcomes()
+        order = np.argsort(-_rates_by_row(rows, covered, board.m), kind="stable").tolist()
+    return first_of(order, problem)
 
 
-def fill_seats(board: Board, k: int) -> None:
-    """Complete the committee greedily."""
-    while len(board.committee) < k:
-        board.committee.append(int(rank(board, board.outsiders())[0]))
-
-
-def gains(members: Cells) -> list[float]:
-    """The share of tasks that each member (row) adds to those before it. They sum to the coverage.
-
-    A member's rescue rate is taken over the tasks that all before it are known to miss and on which it has an
-    outcome. Averaging over decided tasks instead would run high, since one success decides a task and a miss
-    takes every member. With every cell known, this is exact.
-    """
-    added = []
-    uncovered = 1.0
-    for row in range(len(members)):
-        outcomes = members[row, (members[:row] == MISSED).all(axis=0)]
-        rate = int((outcomes == SOLVED).sum()) / max(1, int((outcomes >= MISSED).sum()))
-        added.append(uncovered * rate)
-        uncovered -= added[-1]
-    return added
+def first_of(order: list[int], problem: Problem) -> list[int]:
+    committee = problem.included
+    while len(committee) < problem.settings.k:
+        allowed = affordable(problem, committee)
+        committee.append(next(row for row in order if allowed[row]))
+    return committee

@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 from esel import InputError
 from esel.backends import Request
 from esel.backends.vllm_engine import engine_options
-from esel.inputs.config import ModelConfig
+from esel.inputs.models import ModelConfig
 from esel.live.calls import Answer, Fault
 from esel_actors.model import RemoteModel
 from tests.support.endpoint import Endpoint, completion, refusal

@@ -11,7 +11,7 @@ import yaml
 
 import esel
 from esel.backends import Request, load_backend
-from esel.inputs.config import TransformersConfig
+from esel.inputs.models import TransformersConfig
 from esel.live.calls import Fault
 from tests.support.projects import family, survivors
 from tests.support.vllm import SMOL, vllm_model

@@ -71,7 +71,7 @@ grader: {type: contains, gold: gold}
         ("type: contains", "type: regex, pattern: '('", "grader.pattern: not a valid regular expression"),
         ("{type: contains, gold: gold}", "nowhere:check", "cannot import nowhere"),
         ("{type: contains, gold: gold}", "json:lods", "json has no function 'lods'. Did you mean 'loads'?"),
-        ("{type: contains, gold: gold}", "json:loads", "must take two arguments"),
+        ("{type: contains, gold: gold}", "json:loads", "must take the arguments (answer, task)"),
         (CONFIG, "", "config.yaml: the file is empty."),
         (CONFIG, "- a list", "expected lines of the form"),
     ],

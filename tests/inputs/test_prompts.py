@@ -5,7 +5,7 @@ from esel import InputError
 
 def request(job, candidate, task="t0"):
     column = [label.id for label in job.problem.tasks].index(task)
-    return job.request((job.problem.candidates.index(candidate), column))
+    return job.call(job.problem.candidates.index(candidate), column).request
 
 
 def test_task_text_is_never_a_template(project):

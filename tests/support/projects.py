@@ -15,7 +15,6 @@ from esel.backends import load_backend, read_api_key
 from esel.live.account import finished_result
 from esel.live.calls import TaskPool
 from esel.live.job import Job
-from esel.live.lane import Lane, Limits
 from esel.live.ledger import Ledger
 from esel.live.session import Session
 
@@ -45,7 +44,7 @@ class Project:
     def job(self):
         return Job(self.write(), {})
 
-    def run(self, out=None, watch=None):
+    def run(self, out=None):
         """What the coordinator does, in this process: real HTTP and a real ledger, without Ray's start-up."""
         job, out = self.job(), out or self.out
         out.mkdir(exist_ok=True)
@@ -54,14 +53,7 @@ class Project:
 
     async def _run(self, job, ledger):
         backends = {name: load_backend(model, read_api_key(model, name)) for name, model in job.models.items()}
-        lanes = {
-            name: Lane(
-                name,
-                TaskPool(backends[name].generate),
-                Limits(model.concurrency, model.retries, 0.01, job.config.max_error_rate),
-            )
-            for name, model in job.models.items()
-        }
+        lanes = job.lanes({name: TaskPool(backend.generate) for name, backend in backends.items()}, 0.01)
         self.session = Session(job, ledger, lanes, durable=True)
         try:
             return await self.session.run()

@@ -1,0 +1,124 @@
+"""The commands: their flags, and what they print."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import esel
+from esel.cli.flags import (
+    ACCURACY,
+    POOL,
+    READING,
+    SEARCHING,
+    SELECTING,
+    Address,
+    Budget,
+    Data,
+    Feedback,
+    Json,
+    given,
+    with_flags,
+)
+from esel.cli.output import reporting, show
+
+RunFolder = Annotated[Path | None, Option(metavar="DIR", help="The run folder. [default: runs/NAME beside the config]")]
+
+
+def run(
+    config: Annotated[Path, Argument(help="The YAML file that names the tasks, models and prompts.")],
+    out: RunFolder = None,
+    address: Address = None,
+    budget: Budget = None,
+    as_json: Json = False,
+) -> None:
+    """Choose a committee live. The same command again resumes."""
+    with reporting(as_json):
+        from esel.live.launch import run_folder
+
+        result = esel.run(config, out=out, address=address, budget=budget)
+    show(result, as_json)
+    if not as_json:
+        print(f"Saved in {run_folder(config, out) / 'result.json'}")
+
+
+@with_flags(SELECTING, ACCURACY, POOL, READING)
+def select(
+    data: Data,
+    k: Annotated[str, Option("-k", metavar="K", help="The committee's size.")],
+    feedback: Feedback = None,
+    budget: Budget = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Also write result.json here.")] = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Choose a committee from recorded results, by any method."""
+    with reporting(as_json):
+        from esel.cli import recorded
+
+        table = recorded.read(data, given(flags, READING))
+        result = recorded.select(
+            table, {"k": k, "budget": budget, **given(flags, SELECTING, ACCURACY, POOL)}, feedback, out
+        )
+    show(result, as_json)
+
+
+@with_flags(SEARCHING, POOL, READING)
+def opt(
+    data: Data,
+    k: Annotated[str, Option("-k", metavar="K", help="The committee's size, or a range such as 1-7.")],
+    feedback: Feedback = None,
+    address: Address = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Find the provably best committee of recorded results."""
+    with reporting(as_json):
+        from esel.cli import recorded
+
+        table = recorded.read(data, given(flags, READING))
+        best = recorded.optimum(
+            table, {"k": k, "feedback": feedback, "address": address, **given(flags, SEARCHING, POOL)}
+        )
+    show(best, as_json)
+
+
+@with_flags(ACCURACY, READING)
+def audit(
+    data: Annotated[list[Path], Argument(help="Files of results, or one YAML config for a live audit.")],
+    committee: Annotated[list[str], Option(metavar="NAME,NAME", help="A committee; repeat the flag for several.")],
+    method: Annotated[str, Option(metavar="M", help="adaptive, or fixed for a sample of fixed size.")] = "adaptive",
+    feedback: Feedback = None,
+    budget: Budget = None,
+    out: RunFolder = None,
+    address: Address = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Measure a committee that you propose, or find the best of several."""
+    with reporting(as_json):
+        from esel.cli import recorded
+
+        values = {"method": method, **given(flags, ACCURACY), **({"budget": budget} if budget else {})}
+        if data[0].suffix.lower() in (".yaml", ".yml"):
+            result = recorded.audit_live(data, committee, values, feedback, out, address)
+        else:
+            result = recorded.audit(recorded.read(data, given(flags, READING)), committee, values, feedback, out)
+    show(result, as_json)
+
+
+@with_flags(READING)
+def convert(
+    data: Data,
+    out: Annotated[Path, Option(metavar="FILE.parquet", help="Where to write candidate, task and score.")],
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Write recorded results as one long Parquet table."""
+    with reporting(as_json):
+        from esel.cli import recorded
+
+        written = recorded.convert(data, given(flags, READING), out)
+    summary = "Wrote {rows:,} rows ({candidates:,} candidates x {tasks:,} tasks, {missing:,} missing) to {out}"
+    print(json.dumps(written) if as_json else summary.format(**written))

@@ -1,0 +1,101 @@
+"""The flags that commands share. Their values are checked by the same schemas as the config's."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from typer import Argument, Option
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _text(metavar: str, text: str) -> Any:
+    return Annotated[str | None, Option(metavar=metavar, help=text)]
+
+
+def _switch(name: str, text: str) -> Any:
+    return Annotated[bool, Option(name, help=text)]
+
+
+def _names(text: str) -> Any:
+    return Annotated[list[str] | None, Option(metavar="NAME,NAME", help=text)]
+
+
+Data = Annotated[list[Path], Argument(help="Files of results: Parquet, CSV, TSV, JSONL, JSON, xlsx or NumPy.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
+Address = Annotated[str | None, Option(metavar="RAY", help="Join this Ray cluster (HOST:PORT or auto).")]
+Budget = Annotated[str | None, Option(metavar="B", help="Cap the paid queries: a count (5000) or a share (10%).")]
+Feedback = Annotated[
+    str | None, Option(metavar="F", help="binary or pairwise. [default: binary for a table of 0 and 1]")
+]
+
+READING = {
+    "candidate_column": _text("NAME", "The column with the candidates. Several, with commas, are joined by /."),
+    "task_column": _text("NAME", "The column with the tasks; likewise."),
+    "score_column": _text("NAME", "The column with the scores."),
+    "group_column": _text("NAME", "The column with each task's group."),
+    "cluster_column": _text("NAME", "The column with each task's cluster."),
+    "cost_column": _text("NAME", "The column with each cell's cost."),
+    "sheet": _text("NAME", "The sheet of an xlsx file."),
+    "decimal": _text("MARK", "The decimal mark, . or , where the scores leave it open."),
+    "transpose": _switch("--transpose", "Swap candidates and tasks."),
+    "lower_is_better": _switch("--lower-is-better", "For times, losses and ranks."),
+    "threshold": _text("X", "Make the scores binary: 1 if at least as good as this."),
+    "missing": _text("WHAT", "Missing cells: unknown (default), miss, drop-tasks or drop-candidates."),
+}
+POOL = {
+    "include": _names("Members that must stay; they count toward k."),
+    "exclude": _names("Candidates to leave out, as members and as rivals."),
+    "max_cost": _text("X", "A limit on the sum of the members' mean costs."),
+}
+ACCURACY = {
+    "epsilon": _text("E", "The accuracy in the paper's guarantees."),
+    "delta": _text("D", "Their probability of failure. [default: 0.1]"),
+    "seed": _text("S", "With the outcomes, it decides everything. [default: 0]"),
+}
+SELECTING = {
+    "method": _text("M", "See docs/methods.md. [default: budgeted given a budget, else erm]"),
+    "reads": _text("Q", "Cap the paper's Q, which counts repeats."),
+    "holdout": _text("H", "The share of tasks kept for checking. [default: 0.25]"),
+    "constants": _text("WHICH", "experiments (default) or theorem."),
+    "max_rounds": _text("N", "Cap the batches waited for."),
+    "max_rounds_per_step": _text("N", "Cap the draws in one elimination."),
+    "minimax_rounds": _text("R", "The rounds of minimax."),
+    "rival_weights": _text("NAME=W,...", "The rivals' weights for weighted-greedy. [default: equal]"),
+}
+SEARCHING = {
+    "method": _text("M", "auto, branch-and-bound, exhaustive or milp."),
+    "workers": _text("N", "Use this many Ray actors."),
+    "checkpoint": _text("DIR", "Save progress here, and resume from it."),
+    "time_limit": _text("SECONDS", "Then return the best found, with a proven bound."),
+    "top": _text("N", "List the best N committees, by a scan. [default for a scan: 10]"),
+}
+
+
+def with_flags(*groups: dict[str, Any]) -> Callable[[F], F]:
+    """Have Typer offer these flags, and pass them to the command's `**flags`."""
+
+    def extend(command: F) -> F:
+        signature = inspect.signature(command)
+        own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+        extra = [
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                annotation=kind,
+                default=False if kind.__origin__ is bool else None,
+            )
+            for group in groups
+            for name, kind in group.items()
+        ]
+        command.__signature__ = signature.replace(parameters=own + extra)  # type: ignore[attr-defined]
+        command.__annotations__ |= {each.name: each.annotation for each in extra}
+        return command
+
+    return extend
+
+
+def given(flags: dict[str, Any], *groups: dict[str, Any]) -> dict[str, Any]:
+    """The flags of these groups that were set."""
+    return {name: flags[name] for group in groups for name in group if flags[name] not in (None, False)}

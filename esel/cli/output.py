@@ -1,0 +1,53 @@
+"""Keeps standard output for the result, and turns a failure into a message and an exit code."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+
+import typer
+
+import esel
+
+
+@contextmanager
+def reporting(as_json: bool) -> Iterator[None]:
+    try:
+        with _stdout_to_stderr():
+            yield
+    except (esel.EselError, KeyboardInterrupt) as error:
+        from esel.display import error_console, plain
+
+        stopped = isinstance(error, KeyboardInterrupt)
+        message = f"Interrupted. {error}".strip() if stopped else str(error)
+        error_console().print(plain(message if stopped else f"Error: {message}", "red"))
+        if as_json:
+            print(json.dumps({"error": message}))
+        raise typer.Exit(2 if isinstance(error, esel.InputError) else 1) from None
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """By file descriptor too, since Ray's and HiGHS's native code log there."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def show(answer: "esel.Result | esel.Optimum", as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(answer.to_dict()))
+        return
+    from esel.display.summary import print_optimum, print_result
+
+    if isinstance(answer, esel.Result):
+        print_result(answer)
+    else:
+        print_optimum(answer)

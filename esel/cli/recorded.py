@@ -1,0 +1,118 @@
+"""What the commands on recorded results do with their flags."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from esel.display.progress import ProgressDisplay
+from esel.errors import InputError
+from esel.inputs.validation import validate
+from esel.live.folder import claim, write_result
+from esel.result import Result
+from esel.settings import Settings, for_audit
+from esel.tables.layout import Reading
+from esel.tables.read import read_table, write_long
+from esel.tables.replay import select_on_table
+from esel.tables.table import Table, checked_scores
+
+if TYPE_CHECKING:
+    from esel.exact.optimum import Optimum
+
+
+def read(paths: Sequence[Path], flags: dict[str, Any]) -> Table:
+    table, display = read_table(paths, validate(Reading, flags, flags=True)), ProgressDisplay()
+    for note in table.notes:
+        display.note(note)
+    return table
+
+
+def split_names(text: str, candidates: Sequence[str]) -> list[str]:
+    """Names with commas between them. A candidate's own name may hold commas too."""
+    parts, known, names = text.split(","), set(candidates), []
+    while parts:
+        size = next((size for size in range(len(parts), 1, -1) if ",".join(parts[:size]).strip() in known), 1)
+        names.append(",".join(parts[:size]).strip())
+        parts = parts[size:]
+    return names
+
+
+def _with_names(flags: dict[str, Any], table: Table) -> dict[str, Any]:
+    values = dict(flags)
+    for key in ("include", "exclude"):
+        values[key] = [name for text in flags.get(key, ()) for name in split_names(text, table.candidates)]
+    if weights := flags.get("rival_weights"):
+        if not re.fullmatch(r"(.+?=[^=,]+)(,.+?=[^=,]+)*", weights):
+            raise InputError("--rival-weights: write NAME=WEIGHT, with commas between.")
+        values["rival_weights"] = {
+            name.strip(): weight for name, weight in re.findall(r"(.+?)=([^=,]+)(?:,|$)", weights)
+        }
+    return values
+
+
+def select(
+    table: Table, flags: dict[str, Any], feedback: str | None, out: Path | None, audited: Sequence[Sequence[str]] = ()
+) -> Result:
+    if feedback not in (None, "binary", "pairwise"):
+        raise InputError("--feedback: choose binary or pairwise.")
+    result = select_on_table(table, validate(Settings, _with_names(flags, table), flags=True), feedback, audited)
+    ProgressDisplay().warn(result.warnings)
+    if out:
+        with claim(out):
+            write_result(out, result)
+    return result
+
+
+def audit(table: Table, committees: list[str], flags: dict[str, Any], feedback: str | None, out: Path | None) -> Result:
+    return select(table, for_audit(flags), feedback, out, [split_names(text, table.candidates) for text in committees])
+
+
+def audit_live(
+    paths: list[Path],
+    committees: list[str],
+    flags: dict[str, Any],
+    feedback: str | None,
+    out: Path | None,
+    address: str | None,
+) -> Result:
+    from esel.live.job import Job
+    from esel.live.launch import run_folder, run_job
+
+    if len(paths) > 1:
+        raise InputError("Give one config, or files of results, but not both.")
+    job = Job(paths[0], for_audit(flags), [[name.strip() for name in text.split(",")] for text in committees])
+    if feedback not in (None, job.problem.feedback):
+        raise InputError(f"--feedback: this config gives {job.problem.feedback} feedback. Leave the flag out.")
+    return run_job(job, run_folder(paths[0], out), address)
+
+
+def optimum(table: Table, flags: dict[str, Any]) -> "Optimum":
+    from esel.display.searching import SearchDisplay
+    from esel.exact.optimum import Options, find_optimum
+
+    sizes = re.fullmatch(r"(\d{1,6})\s*(?:-|\.\.|:)\s*(\d{1,6})", flags["k"])
+    k = range(int(sizes[1]), int(sizes[2]) + 1) if sizes else flags["k"].split(",")
+    options = validate(Options, _with_names(flags, table) | {"k": k}, flags=True)
+    kept = np.flatnonzero([name not in options.exclude for name in table.candidates])
+    if gaps := table.part(kept, np.arange(len(table.tasks))).gaps():
+        raise InputError(f"{gaps} The optimum needs a full table: use --missing drop-tasks, drop-candidates or miss.")
+    scores, feedback = checked_scores(np.nan_to_num(table.scores), options.feedback)  # any gaps are in excluded rows
+    with SearchDisplay(len(table.tasks)) as display:
+        try:
+            return find_optimum(scores, feedback, table.candidates, table.mean_costs(), options, display.watch)
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt("Run the same command again to resume." if options.checkpoint else "") from None
+
+
+def convert(paths: Sequence[Path], flags: dict[str, Any], out: Path) -> dict[str, Any]:
+    if out.suffix.lower() != ".parquet":
+        raise InputError("--out: give a file name that ends in .parquet.")
+    if out.resolve() in [path.resolve() for path in paths]:
+        raise InputError("--out: this is one of the input files. Choose another name.")
+    table = read(paths, flags)
+    if gaps := table.gaps():
+        ProgressDisplay().warn([f"{gaps} They get no row."])
+    rows, shape = write_long(table, out), {"candidates": len(table.candidates), "tasks": len(table.tasks)}
+    return {"out": str(out), "rows": rows, **shape, "missing": table.scores.size - rows}

@@ -1,0 +1,83 @@
+"""Runs one exact method on one question: here or on the pool, with a time limit and a checkpoint."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from decimal import Decimal
+
+from esel.errors import InputError
+from esel.exact.instance import Found, Question
+from esel.exact.scan import Scan
+from esel.exact.search import Search
+from esel.exact.work import Checkpoint, Work
+
+OPENING_SLICES = 20  # most searches end within these, before any pool is started
+WORDS_A_SECOND = 1e10  # one core, generously
+YEAR = 365 * 86400
+
+Watcher = Callable[[Work, str], None]  # told the work so far, and about the workers
+
+
+@dataclass(frozen=True)
+class Means:
+    """Where and for how long to compute."""
+
+    workers: int | None = None
+    address: str | None = None
+    checkpoint: Checkpoint | None = None
+    deadline: float = math.inf
+    watcher: Watcher | None = None
+
+    @property
+    def pooled(self) -> bool:
+        return self.workers is not None or self.address is not None
+
+
+def branch_and_bound(question: Question, means: Means) -> Found:
+    sharded = means.pooled or means.checkpoint or means.watcher
+    search = Search(question, means.deadline, OPENING_SLICES if sharded else math.inf)
+    if sharded:
+        _run(search, f"search-{question.seats}", means)
+    return search.found()
+
+
+def exhaustive(question: Question, means: Means, keep: int) -> Scan:
+    scan = Scan(question, keep)
+    cores = means.workers or (10_000 if means.address else 1)
+    if (years := scan.total * scan.words_each // int(cores * WORDS_A_SECOND * YEAR)) >= 1:
+        count = f"{scan.total:,}" if scan.total < 10**40 else f"{Decimal(scan.total):.2e}"
+        raise InputError(
+            f"There are {count} committees, and scanning them all would take {Decimal(years):.2g} years or more. "
+            "Use the branch-and-bound method, which finds the same optimum."
+        )
+    _run(scan, f"scan-{question.seats}", means)
+    if not scan.histogram:  # the time ran out at once, and some answer is owed
+        scan.accept(0, scan.solver(scan.shard(0)))
+    return scan
+
+
+def _run(work: Work, name: str, means: Means) -> None:
+    def tick(workers: str = "") -> bool:
+        """Whether to go on."""
+        if means.checkpoint:
+            means.checkpoint.save(name, work, now=False)
+        if means.watcher:
+            means.watcher(work, workers)
+        return not work.finished and time.monotonic() < means.deadline
+
+    if means.checkpoint:
+        means.checkpoint.resume(name, work)
+        means.checkpoint.save(name, work, now=True)
+    try:
+        if means.pooled and tick():
+            from esel_actors.scan_pool import run_on_pool
+
+            run_on_pool(work, means.workers, means.address, tick)
+        for number in work.open_shards():
+            if not tick():
+                break
+            work.accept(number, work.solver(work.shard(number)))
+    finally:
+        if means.checkpoint:
+            means.checkpoint.save(name, work, now=True)

@@ -1,0 +1,234 @@
+"""The config's sections for prompts, models and the judge. `docs/models.md` and `docs/judge.md` are their manuals."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    JsonValue,
+    field_validator,
+    model_validator,
+)
+
+from esel.graders.custom import FunctionName
+from esel.settings import Count, Number, Strict, Whole
+
+# vLLM options that decide where and how fast a model runs, but not what it says.
+PLACEMENT_OPTIONS = frozenset(
+    [
+        "cpu_offload_gb",
+        "disable_log_stats",
+        "distributed_executor_backend",
+        "download_dir",
+        "enable_chunked_prefill",
+        "enable_prefix_caching",
+        "enforce_eager",
+        "gpu_memory_utilization",
+        "kv_cache_memory_bytes",
+        "max_model_len",
+        "max_num_batched_tokens",
+        "max_num_seqs",
+        "pipeline_parallel_size",
+        "tensor_parallel_size",
+        "trust_remote_code",
+    ]
+)
+
+
+def _check_sampling(sampling: dict[str, JsonValue]) -> dict[str, JsonValue]:
+    for key, value in sampling.items():
+        number = isinstance(value, int | float) and not isinstance(value, bool)
+        if value is None:
+            continue
+        if key in ("model", "messages", "stream") or (key == "n" and value != 1):
+            raise ValueError(f"esel sets {key!r} itself; remove it")
+        if key in ("temperature", "top_p") and not number:
+            raise ValueError(f"{key} must be a number")
+        if key in ("max_tokens", "max_completion_tokens") and not (type(value) is int and value > 0):
+            raise ValueError(f"{key} must be a whole number above 0")
+    return sampling
+
+
+Options = Annotated[dict[str, JsonValue], BeforeValidator(lambda value: {} if value is None else value)]
+Sampling = Annotated[Options, AfterValidator(_check_sampling)]
+Seconds = Annotated[Number, Field(gt=0)]
+
+
+class PromptConfig(Strict):
+    system: str | None = None
+    user: str | None = None
+    messages: str | None = None
+    sampling: Sampling = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, value: Any) -> Any:
+        return {"user": value} if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _has_content(self) -> Self:
+        if not (self.user or self.messages):
+            raise ValueError("give 'user' (a template) or 'messages' (the task field with a conversation)")
+        return self
+
+
+class BaseModelConfig(Strict):
+    packages: ClassVar[tuple[str, ...]] = ()  # what the backend imports, and the extra that installs them
+    extra: ClassVar[str] = ""
+
+    model: Annotated[str, Field(min_length=1)]
+    revision: str | None = None
+    prompts: Annotated[dict[str, PromptConfig | None], Field(min_length=1)] | None = None
+    sampling: Sampling = {}
+    system_prompt: Literal["send", "merge"] = "send"
+    concurrency: Count = 16
+    retries: Annotated[Whole, Field(ge=0)] = 5
+
+    @field_validator("prompts", mode="before")
+    @classmethod
+    def _from_names(cls, value: Any) -> Any:
+        """A list names prompts of the top level."""
+        return dict.fromkeys(map(str, value)) if isinstance(value, list) else value
+
+    def identity(self) -> dict[str, object]:
+        """What decides this model's answers, beside the messages and the sampling settings."""
+        return {"model": self.model, "revision": self.revision}
+
+
+class OpenAIConfig(BaseModelConfig):
+    backend: Literal["openai"]
+    base_url: str
+    api_key_env: str | None = None
+    same_as: str | None = None
+    timeout: Seconds = 600
+
+    @field_validator("base_url", "same_as")
+    @classmethod
+    def _is_url(cls, url: str | None) -> str | None:
+        if url is None:
+            return None
+        parts = urlsplit(url)
+        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+            raise ValueError("give a full address, such as http://127.0.0.1:8000/v1")
+        if parts.username or parts.password or parts.query:
+            raise ValueError("an address may hold no password and no ?query; name a key in api_key_env")
+        return url.rstrip("/").removesuffix("/chat/completions")
+
+    @field_validator("api_key_env")
+    @classmethod
+    def _is_variable(cls, name: str | None) -> str | None:
+        if name is not None and not name.isidentifier():
+            raise ValueError("give the name of an environment variable, such as MY_KEY, and not the key")
+        return name
+
+    def identity(self) -> dict[str, object]:
+        # Servers often call whatever they serve by one name, so the address is part of the identity.
+        return {**super().identity(), "backend": self.backend, "base_url": self.same_as or self.base_url}
+
+
+class LocalModelConfig(BaseModelConfig):
+    chat_template: str | None = None
+    load_timeout: Seconds = 3600
+
+    def identity(self) -> dict[str, object]:
+        return {**super().identity(), "chat_template": self.chat_template}
+
+
+class VllmConfig(LocalModelConfig):
+    packages = ("vllm",)
+    extra = "vllm"
+
+    backend: Literal["vllm"]
+    gpus: Annotated[Number, Field(ge=0)] = 1
+    engine: Options = {}
+    concurrency: Count = 256
+
+    @model_validator(mode="after")
+    def _fits_its_gpus(self) -> Self:
+        if self.gpus > 1 and not self.gpus.is_integer():
+            raise ValueError("gpus above 1 must be a whole number")
+        sizes = [self.engine.get(f"{kind}_parallel_size", 1) for kind in ("tensor", "pipeline")]
+        if not all(type(size) is int and size > 0 for size in sizes):
+            raise ValueError("engine's parallel sizes must be whole numbers above 0")
+        if "tensor_parallel_size" in self.engine and self.gpus:
+            needed = int(str(sizes[0])) * int(str(sizes[1]))
+            if needed != max(1, self.gpus):
+                raise ValueError(f"engine's parallel sizes use {needed} GPUs; set gpus to {needed}")
+        return self
+
+    def identity(self) -> dict[str, object]:
+        engine = {key: value for key, value in self.engine.items() if key not in PLACEMENT_OPTIONS}
+        return {**super().identity(), "backend": self.backend, "engine": engine}
+
+
+class TransformersConfig(LocalModelConfig):
+    packages = ("torch", "transformers")
+    extra = "cpu"
+
+    backend: Literal["transformers"]
+    threads: Count | None = None
+
+    def identity(self) -> dict[str, object]:
+        return {**super().identity(), "backend": self.backend}
+
+
+ModelConfig = Annotated[OpenAIConfig | VllmConfig | TransformersConfig, Field(discriminator="backend")]
+
+
+class JudgeOptions(Strict):
+    input: str = "question"
+    criteria: str | None = None
+    reference: str | None = None
+    orders: Literal["both", "one"] = "both"
+
+    def shares_engine_with(self, model: BaseModelConfig) -> bool:
+        """Whether nothing that this section says about its model sets it apart from that one."""
+        stated = self.model_fields_set - {*JudgeOptions.model_fields, "sampling"}
+        return all(getattr(self, key) == getattr(model, key, None) for key in stated)
+
+
+class OpenAIJudge(OpenAIConfig, JudgeOptions):
+    pass
+
+
+class VllmJudge(VllmConfig, JudgeOptions):
+    pass
+
+
+class TransformersJudge(TransformersConfig, JudgeOptions):
+    pass
+
+
+class FunctionJudge(Strict):
+    backend: Literal["python"]
+    function: FunctionName
+    revision: str | None = None
+    orders: Literal["both", "one"] = "both"
+    concurrency: Count = 1
+    retries: Annotated[Whole, Field(ge=0)] = 2
+
+
+def _expand_judge(section: Any) -> Any:
+    """`judge: module:function` is short for the `python` backend."""
+    section = {"function": section} if isinstance(section, str) else section
+    return {"backend": "python", **section} if isinstance(section, dict) and "function" in section else section
+
+
+JudgeConfig = Annotated[
+    OpenAIJudge | VllmJudge | TransformersJudge | FunctionJudge,
+    Field(discriminator="backend"),
+    BeforeValidator(_expand_judge),
+]
+
+
+def merge_sampling(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Later layers win, null removes a key, and 0.0 is 0 so that respelling it costs nothing."""
+    merged = {key: value for layer in layers for key, value in layer.items()}
+    return {
+        key: int(value) if isinstance(value, float) and value.is_integer() else value
+        for key, value in merged.items()
+        if value is not None
+    }

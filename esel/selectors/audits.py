@@ -1,0 +1,164 @@
+"""The paper's audits: how good is a given committee, and which of several is best?
+
+The gap-adaptive audit is a race among the rivals for who beats the committee most often. Coverage is audited as
+the case of one rival, who wins when no member solves the task.
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from esel import objectives
+from esel.budget import sort_comparisons
+from esel.problem import Problem
+from esel.selectors.board import Board
+from esel.selectors.draws import Draws
+from esel.selectors.pair_board import MIRRORED, PairBoard
+from esel.selectors.protocol import Asking, Cells, Ending, Exhausted, Indices
+from esel.selectors.race import Race, draws_for
+from esel.selectors.sorting import as_scores, sort
+
+EPSILON = 0.05
+
+
+def fixed_size(rivals: int, epsilon: float, delta: float) -> int:
+    return math.ceil(math.log(2 * rivals / delta) / (2 * epsilon**2))
+
+
+def family_size(constraints: int, epsilon: float, delta: float) -> int:
+    return math.ceil(2 * math.log(2 * constraints / delta) / epsilon**2)
+
+
+class Audit:
+    """One committee's audit, which can be paused and resumed. It is its race's `Track`."""
+
+    def __init__(self, board: Board, committee: list[int], seed: int, delta: float, *, adaptive: bool) -> None:
+        self._board, self._committee, self._delta, self._adaptive = board, committee, delta, adaptive
+        self.rivals = np.delete(np.arange(board.m), committee) if isinstance(board, PairBoard) else np.arange(1)
+        self._race = Race(self.rivals, 0 if adaptive else 2, delta, ends_alone=False)
+        self._draws, self._drawn = Draws(seed, "audit", board.n_tasks), 0
+        self.waiting: Indices = np.empty(0, dtype=np.intp)
+        self._champions = np.zeros(board.n_tasks, dtype=np.intp)
+        self._doubtful = np.zeros(board.n_tasks, dtype=np.bool_)
+
+    def refine(self, draws: int) -> Asking[None]:
+        yield from self._race.run(self, draws, self._board.meter)
+
+    def refine_to(self, radius: float) -> Asking[None]:
+        yield from self.refine(draws_for(radius, len(self.rivals), self._delta))
+
+    @property
+    def value(self) -> float:
+        return float(1 - self._race.rates.max())
+
+    @property
+    def interval(self) -> list[float]:
+        wins, radii = 1 - self._race.rates, self._race.radii
+        if not self._adaptive:  # it is looked at once, so it needs no union bound over time
+            with np.errstate(divide="ignore"):
+                radii = np.sqrt(math.log(2 * len(self.rivals) / self._delta) / (2 * self._race.counts))
+        return [max(0.0, float((wins - radii).min())), min(1.0, float((wins + radii).min()))]
+
+    def stock(self, count: int) -> Asking[None]:
+        board = self._board
+        # Under a budget, decide no more tasks than the rivals can then be tried on.
+        price = board.prices.of_task(board.m, board.m) if isinstance(board, PairBoard) else len(self._committee)
+        count = int(min(count, max(1, board.meter.budget / price, self._race.r // 8)))
+        if count > len(self.waiting):
+            tasks = self._draws.read(self._drawn, count - len(self.waiting))
+            if isinstance(board, PairBoard):
+                found = yield from board.find_champions(np.array(self._committee), tasks)
+                self._champions[tasks], self._doubtful[tasks] = found
+            else:
+                yield from board.test_committee(tasks, self._committee)
+            self.waiting, self._drawn = np.concatenate([self.waiting, tasks]), self._drawn + len(tasks)
+
+    def look(self, rows: Indices, items: Indices) -> Cells:
+        board = self._board
+        if isinstance(board, PairBoard):
+            pairs = board.items(items, rows[:, None])
+            return MIRRORED[board.champion_covers(self._champions[items], self._doubtful[items], pairs)]
+        return MIRRORED[board.status(items, self._committee)][None, :]
+
+    def buy(self, rows: Indices, items: Indices) -> Asking[None]:
+        assert isinstance(self._board, PairBoard)
+        yield from self._board.buy(self._champions[items], self._board.items(items, rows))
+
+    def use(self, rows: Indices, count: int) -> None:
+        board = self._board
+        if isinstance(board, PairBoard):
+            board.meter.read(committee=count * (len(self._committee) - 1), candidate=count * len(rows))
+        else:
+            board.meter.read(committee=board.testing_reads(self.waiting[:count], self._committee))
+        self.waiting = self.waiting[count:]
+
+
+def audit(board: Board, problem: Problem) -> Asking[Ending]:
+    settings, family, adaptive = problem.settings, problem.audited, problem.method == "adaptive-audit"
+    epsilon, pairwise = settings.epsilon or EPSILON, isinstance(board, PairBoard)
+    constraints = sum(board.m - len(committee) if pairwise else 1 for committee in family)
+    delta = settings.delta / (constraints if adaptive else len(family)) if len(family) > 1 else settings.delta
+    audits = [Audit(board, committee, settings.seed, delta, adaptive=adaptive) for committee in family]
+    board.committee[:] = family[0]
+    if len(family) > 1 and not adaptive and isinstance(board, PairBoard):
+        yield from _family_erm(board, problem, family_size(constraints, epsilon, settings.delta), constraints)
+    else:
+        try:
+            if not adaptive:
+                sizes = [
+                    fixed_size(len(audits[0].rivals), epsilon, delta),
+                    family_size(constraints, epsilon, settings.delta),
+                ]
+                for each in audits:
+                    yield from each.refine(sizes[len(family) > 1])
+            elif len(family) > 1:
+                yield from _race_committees(audits, epsilon)
+            else:
+                yield from audits[0].refine_to(epsilon)
+        finally:
+            _report(board, problem, [(each.value, each.interval) for each in audits], by_lower_end=adaptive)
+    claim = "each interval holds its committee's true value"
+    if len(family) > 1:
+        claim += f", and the one returned is within {epsilon:g} of the best of them"
+    return Ending.promising(claim, settings.delta, board.saw_unknown and "some outcomes are unknown")
+
+
+def _race_committees(audits: list[Audit], epsilon: float) -> Asking[None]:
+    """Halve the intervals phase by phase, drop who is certainly behind, and stop when one is certainly good enough."""
+    width = 1.0
+    while True:
+        width = max(width / 2, epsilon)
+        for each in audits:
+            yield from each.refine_to(width / 2)
+        floor = max(each.interval[0] for each in audits)
+        audits = [each for each in audits if each.interval[1] >= floor - epsilon]
+        if floor >= max(each.interval[1] for each in audits) - epsilon or width == epsilon:
+            return
+
+
+def _family_erm(board: PairBoard, problem: Problem, size: int, constraints: int) -> Asking[None]:
+    """Recover full rankings, and score every committee on them."""
+    draws = Draws(problem.settings.seed, "audit", board.n_tasks).read(0, size)
+    price = 1.3 * board.prices.of_task(board.m, sort_comparisons(board.m))
+    firsts = np.sort(np.unique(draws, return_index=True)[1])
+    if cut := len(firsts) * price > board.meter.budget:
+        draws = draws[: firsts[int(board.meter.budget / price)]]
+    results = [(0.0, [0.0, 1.0])] * len(problem.audited)
+    with suppress(Exhausted):
+        tasks, places = np.unique(draws, return_inverse=True)
+        scores = as_scores((yield from sort(board, np.arange(board.m), tasks)))[:, places]
+        board.meter.read(candidate=len(draws) * sort_comparisons(board.m))
+        if len(draws):
+            radius = math.sqrt(math.log(2 * constraints / problem.settings.delta) / (2 * len(draws)))
+            values = [objectives.theta(scores, committee) for committee in problem.audited]
+            results = [(value, [max(0, value - radius), min(1, value + radius)]) for value in values]
+    _report(board, problem, results, by_lower_end=False)
+    if cut or results[0][1] == [0, 1]:
+        raise Exhausted("the budget")
+
+
+def _report(board: Board, problem: Problem, results: list[tuple[float, list[float]]], *, by_lower_end: bool) -> None:
+    best = max(range(len(results)), key=lambda place: (by_lower_end * results[place][1][0], results[place][0]))
+    board.committee[:], board.findings.audits = problem.audited[best], results
+    board.findings.value, board.findings.interval = results[best]

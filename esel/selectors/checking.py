@@ -1,0 +1,85 @@
+"""Measures given committees on a board's first tasks, as many as can be paid for."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from esel.scorecard import Links
+from esel.selectors.board import BinaryBoard, Board
+from esel.selectors.pair_board import PairBoard
+from esel.selectors.protocol import UNASKED, Asking, Cells, Exhausted, Indices
+
+WAVES = 4
+
+
+def check(board: Board, committees: list[list[int]]) -> Asking[list[Links]]:
+    """What each committee does on the same tasks. The first matters most; the others are for comparison.
+
+    A task is started only if it can be finished however the members do. Otherwise the tasks left undecided would
+    be the hard ones. What a wave saves by early successes pays for the next.
+    """
+    meter, paid_before = board.meter, board.meter.distinct
+    at_once = meter.rounds_left < WAVES * sum(map(len, committees))
+    if isinstance(board, BinaryBoard):
+        cards = yield from _check_coverage(board, committees, at_once)
+    else:
+        assert isinstance(board, PairBoard)
+        cards = yield from _check_theta(board, committees)
+    count = cards[0][0].shape[1]
+    reads = (
+        count * (board.m - 1) if isinstance(board, PairBoard) else board.testing_reads(np.arange(count), committees[0])
+    )
+    meter.check_reads += max(reads, meter.distinct - paid_before)
+    return cards
+
+
+def _check_coverage(board: BinaryBoard, committees: list[list[int]], at_once: bool) -> Asking[list[Links]]:
+    tasks = np.arange(board.n_tasks)
+    with suppress(Exhausted):
+        for _ in range(1 if at_once else WAVES):
+            needed = np.zeros(board.cells.shape, dtype=np.bool_)
+            for committee in committees:
+                needed[committee] |= (board.cells[committee] == UNASKED) & (board.status(tasks, committee) == UNASKED)
+            wave = tasks[needed.sum(axis=0).cumsum() * board.price <= board.meter.budget]
+            if at_once:
+                columns, rows = np.nonzero(needed[:, wave].T)
+                yield from board.buy(rows, columns)
+            for committee in committees:
+                yield from board.test_committee(wave, committee)
+    count = _finished(board.status(tasks, committees[0]))
+    return [list(board.cells[committee, None, :count]) for committee in committees]
+
+
+def _check_theta(board: PairBoard, committees: list[list[int]]) -> Asking[list[Links]]:
+    meter, m = board.meter, board.m
+    if meter.rounds_left < sum(map(len, committees)):  # no time to find champions: every member meets every rival
+        committee = committees[0]
+        count = int(min(board.n_tasks, meter.budget / board.prices.of_task(m, len(committee) * (m - 1))))
+        with suppress(Exhausted):
+            yield from board.test_committee(np.arange(count * m), committee, at_once=True)
+        count = _finished(board.status(np.arange(board.n_tasks * m), committee)) // m
+        return [list(direct_links(board, committee, np.arange(count)))]
+    parts = [[np.empty((m, 0), dtype=np.int8)] for _ in committees]
+    done = 0
+    with suppress(Exhausted):
+        for _ in range(WAVES):
+            worst = board.prices.of_task(m, len(committees) * (m - 1))
+            # Tasks that an earlier selection has checked are tried too, in case they are free.
+            costs = np.where(board.answered[done:].all(axis=1) & (meter.budget < worst), 0, worst)
+            tasks = done + np.flatnonzero(costs.cumsum() <= meter.budget)
+            for committee, columns in zip(committees, parts, strict=True):
+                columns.append((yield from board.measure(committee, tasks)))
+            done += len(tasks)
+    return [[np.concatenate(columns, axis=1)] for columns in parts]
+
+
+def _finished(status: Cells) -> int:
+    undecided = np.flatnonzero(status == UNASKED)
+    return int(undecided[0]) if len(undecided) else len(status)
+
+
+def direct_links(board: Board, committee: list[int], tasks: Indices) -> Iterator[Cells]:
+    """Each member's known outcomes, as rivals x tasks."""
+    items = board.items(tasks, np.arange(board.m)[:, None]) if isinstance(board, PairBoard) else tasks[None, :]
+    return (board.look(np.array(member), items) for member in committee)

@@ -1,0 +1,129 @@
+"""The paper's Weighted-Ordinal-Fail-Greedy, and the multiplicative-weights wrapper around it.
+
+Theorems: the greedy reaches (1 - 1/e) of the best Phi_lambda, less epsilon. The wrapper's lottery, and the union
+of its committees, reach (1 - 1/e) of the best theta, less epsilon. Nothing is promised for a single committee.
+
+The wrapper's theorem gives its sizes only as O(.); they follow from its proof.
+- Rounds. With gains in [0, 1] and rate sqrt(ln m / R), the mean regret of multiplicative weights is at most
+  (9/8) sqrt(ln m / R). The proof needs epsilon / 4, so R = ceil(20.25 ln m / epsilon^2).
+- Audit. All m R estimates must be within epsilon / 8, with probability 1 - delta / 2. By Hoeffding's inequality
+  that takes ceil(32 ln(4 m R / delta) / epsilon^2) tasks a round.
+"""
+
+import math
+
+import numpy as np
+
+from esel.problem import Problem
+from esel.selectors.adaptive_greedy import fail_cond_elim
+from esel.selectors.draws import Draws, Failures
+from esel.selectors.estimates import success_rates
+from esel.selectors.pair_board import PairBoard
+from esel.selectors.protocol import Asking, Ending, Floats
+from esel.selectors.race import ENDLESS
+
+# The paper's experiments.
+EPSILON, TENTATIVE_PAIRS, MAX_DRAWS, ROUNDS = 0.35, 200, 10_000, 10
+# So few tentative pairs never fire the stop test, and a committee that misses nothing would be sampled for ever.
+TRIES_PER_DRAW = 20
+
+
+def tentative_pairs(k: int, epsilon: float, delta: float) -> int:
+    return math.ceil(128 * k**2 / epsilon**2 * math.log(4 * k / delta))
+
+
+def minimax_rounds(m: int, epsilon: float) -> int:
+    return max(1, math.ceil(20.25 * math.log(m) / epsilon**2))
+
+
+def audit_size(m: int, rounds: int, epsilon: float, delta: float) -> int:
+    return math.ceil(32 * math.log(4 * m * rounds / delta) / epsilon**2)
+
+
+def weighted_greedy(board: PairBoard, problem: Problem) -> Asking[Ending]:
+    settings = problem.settings
+    epsilon = settings.epsilon or EPSILON
+    capped = yield from _greedy(board, problem, _rival_weights(problem), epsilon, settings.delta, 0)
+    claim = f"the weighted win rate Phi (not theta) is at least (1 - 1/e) times the best possible, less {epsilon:g}"
+    return _ending(board, problem, claim, epsilon, capped)
+
+
+def _rival_weights(problem: Problem) -> Floats:
+    given = problem.settings.rival_weights
+    weights = np.array([1.0 if given is None else given.get(name, 0.0) for name in problem.candidates])
+    return np.asarray(weights / weights.sum())
+
+
+def _greedy(
+    board: PairBoard, problem: Problem, weights: Floats, epsilon: float, delta: float, call: int
+) -> Asking[bool]:
+    """Fill the open seats. Returns whether a cap cut some step short."""
+    settings = problem.settings
+    k, theorem = settings.k - len(board.committee), settings.constants == "theorem"
+    pairs = tentative_pairs(k, epsilon, delta) if theorem else TENTATIVE_PAIRS
+    margin = epsilon / (16 * k) if theorem else math.sqrt(math.log(4 * k / delta) / (2 * pairs))
+    cap = settings.max_rounds_per_step or (ENDLESS if theorem else MAX_DRAWS)
+    capped = False
+    for step in range(k):
+        draws = Draws(settings.seed, [call, step], board.n_tasks, weights)
+        failures = Failures(board, draws, eager=True, max_drawn=pairs)
+        yield from failures.stock(pairs)
+        miss_rate = min(1, len(failures.waiting) / pairs + margin)
+        if miss_rate <= epsilon / (4 * k):
+            break
+        failures.waiting = failures.waiting[:0]  # the elimination takes fresh draws
+        failures.max_drawn = math.inf if theorem else pairs + TRIES_PER_DRAW * cap
+        seated = len(board.committee)
+        capped |= yield from fail_cond_elim(board, failures, epsilon / (4 * k * miss_rate), delta / (2 * k), cap)
+        if len(board.committee) == seated:
+            break
+    # Any candidates may take the seats left. A rival that joins is covered, so take the heaviest.
+    outsiders = board.outsiders()
+    board.committee += outsiders[np.argsort(-weights[outsiders], kind="stable")][
+        : settings.k - len(board.committee)
+    ].tolist()
+    return capped
+
+
+def minimax(board: PairBoard, problem: Problem) -> Asking[Ending]:
+    """Leaves the best single committee on the board, and every round's in its findings."""
+    settings, m, played = problem.settings, board.m, board.findings.lottery
+    epsilon, delta, theorem = settings.epsilon or EPSILON, settings.delta, settings.constants == "theorem"
+    rounds = settings.minimax_rounds or (minimax_rounds(m, epsilon) if theorem else ROUNDS)
+    accuracy = (epsilon / 4, delta / (2 * rounds)) if theorem else (epsilon, delta)
+    violations = np.zeros(m)
+    capped = False
+    try:
+        for call in range(rounds):
+            weights = np.exp(math.sqrt(math.log(m) / rounds) * (violations - violations.max()))
+            weights /= weights.sum()
+            board.committee[:] = problem.included
+            capped |= yield from _greedy(board, problem, weights, *accuracy, call)
+            tasks = np.arange(board.n_tasks)
+            if theorem:
+                size = audit_size(m, rounds, epsilon, delta)
+                tasks = Draws(settings.seed, [call, "audit"], board.n_tasks).read(0, size)
+            board.meter.read(committee=len(tasks) * (m - 1))
+            rates = success_rates((yield from board.measure(board.committee, tasks)))
+            played.append((list(board.committee), weights, rates))
+            violations += 1 - rates  # a rival's weight grows with what it wins
+    finally:
+        if played:
+            board.committee[:], _, board.findings.rival_rates = max(played, key=lambda entry: entry[2].min())
+    claim = f"the lottery and the union (not the single committee) reach (1 - 1/e) of the best theta, less {epsilon:g}"
+    few = theorem and rounds < minimax_rounds(m, epsilon)
+    return _ending(board, problem, claim, epsilon, capped, few and "minimax_rounds is below the theorem's")
+
+
+def _ending(board: PairBoard, problem: Problem, claim: str, epsilon: float, capped: bool, *more: str | bool) -> Ending:
+    if problem.settings.constants != "theorem":
+        statement = "No guarantee holds with the constants of the paper's experiments; set constants to theorem."
+        return Ending(False, False, statement)
+    return Ending.promising(
+        claim,
+        problem.settings.delta,
+        capped and "max_rounds_per_step cut a step short",
+        epsilon >= 1 and "it needs epsilon below 1",
+        board.saw_unknown and "some outcomes are unknown",
+        *more,
+    )

@@ -1,0 +1,42 @@
+"""The names that people give their columns."""
+
+import re
+
+# Within a role, a name in an earlier group outranks one in a later. Two from one group are ambiguous.
+ROLES = {
+    "candidate": (
+        "candidate candidate_id candidate_name",
+        "model model_name model_id system system_name system_id agent agent_name llm expert solver algorithm "
+        "subject_id models candidates systems",
+    ),
+    "task": (
+        "task_id question_id instance_id item_id sample_id example_id problem_id prompt_id query_id doc_id qid",
+        "task task_name",
+        "id",
+        "question instance item sample example problem query tasks questions",
+    ),
+    "score": (
+        "score",
+        "correct is_correct solved resolved passed pass success accuracy acc reward rating grade result outcome "
+        "value exact_match",
+    ),
+    "group": ("group", "category subject lang language subset"),
+    "cluster": ("cluster",),
+    "cost": ("cost",),
+    "summary": ("mean average avg total sum overall rank",),
+}
+_RANKS = {
+    name.replace("_", ""): (role, rank)
+    for role, groups in ROLES.items()
+    for rank, group in enumerate(groups)
+    for name in group.split()
+}
+
+
+def role_and_rank(name: str) -> tuple[str | None, int]:
+    """Case, spacing and a trailing unit do not matter: "Question ID", "questionId" and "Score (%)" all count."""
+    return _RANKS.get(re.sub(r"\s*[(\[].*[)\]]\s*$|[\W_]", "", name.casefold()), (None, 0))
+
+
+def role_of(name: str) -> str | None:
+    return role_and_rank(name)[0]

@@ -1,0 +1,218 @@
+"""Works out whether a file is long or wide and which column is which, and lists its cells."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from esel.errors import InputError, suggest
+from esel.settings import Number, Strict
+from esel.tables.columns import role_and_rank, role_of
+from esel.tables.frames import Frame, Matrix
+from esel.tables.table import check_size
+from esel.tables.values import as_names, as_scores, is_score
+
+Codes = NDArray[np.intp]
+
+
+class Reading(Strict):
+    """How to read tables. These are the commands' flags."""
+
+    candidate_column: str | None = None
+    task_column: str | None = None
+    score_column: str | None = None
+    group_column: str | None = None
+    cluster_column: str | None = None
+    cost_column: str | None = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+    transpose: bool = False
+    lower_is_better: bool = False
+    threshold: Number | None = None
+    missing: Literal["unknown", "miss", "drop-tasks", "drop-candidates"] = "unknown"
+
+
+@dataclass
+class Listing:
+    """One file's cells. `rows` and `columns` number the candidates and tasks, and broadcast against `scores`."""
+
+    candidates: list[str]
+    tasks: list[str]
+    rows: Codes
+    columns: Codes
+    scores: NDArray[np.float64]
+    place: Callable[[int], str]  # of a cell, by its index in the flattened scores
+    costs: NDArray[np.float64] | None = None
+    labels: dict[str, list[str]] = field(default_factory=dict)  # each task's group and cluster
+    notes: list[str] = field(default_factory=list)
+
+
+def list_cells(opened: Frame | Matrix, path: Path, reading: Reading, *, alone: bool) -> Listing:
+    if isinstance(opened, Matrix):
+        scores = np.asarray(opened.scores, dtype=np.float64)
+        if np.isinf(scores).any():
+            raise InputError(f"{path}: some scores are infinite. Use finite numbers.")
+        return _grid(path, opened.rows, opened.columns, scores, reading.transpose, lambda index: str(path))
+    frame = opened
+    if not len(frame):
+        raise InputError(f"{path}: the file holds no rows.")
+    candidate, task = _find(frame, "candidate", reading), _find(frame, "task", reading)
+    if candidate and task:
+        return _long(frame, reading, *((task, candidate) if reading.transpose else (candidate, task)))
+    if _find(frame, "score", reading, quiet=True) and (len(frame.names) < 8 or reading.score_column):
+        if task and not alone:
+            return _long(frame, reading, [], task)  # a file for each candidate
+        absent = "task" if candidate else "candidate"
+        raise InputError(
+            f"{path}: this looks like one score a row, but no column is the {absent}. Name it with "
+            f"--{absent}-column. The columns are {', '.join(frame.names[:20])}."
+        )
+    return _wide(frame, reading, candidate or task, rows_are_tasks=bool(task))
+
+
+def _find(frame: Frame, role: str, reading: Reading, *, quiet: bool = False) -> list[int]:
+    """The column that plays this role, if any. The user may name several, which are joined with "/"."""
+    if named := getattr(reading, f"{role}_column"):
+        names = [named] if named in frame.names else [name.strip() for name in named.split(",")]
+        for name in names:
+            if name not in frame.names:
+                raise InputError(f"{frame.path}: there is no column {name!r}. {suggest(name, frame.names)}")
+        return [frame.names.index(name) for name in names]
+    ranks = {place: found[1] for place, name in enumerate(frame.names) if (found := role_and_rank(name))[0] == role}
+    best = [place for place, rank in ranks.items() if rank == min(ranks.values())]
+    if len(best) > 1 and not quiet:
+        choices = " or ".join(repr(frame.names[place]) for place in best)
+        raise InputError(f"{frame.path}: the {role} could be {choices}. Pick one with --{role}-column.")
+    return best[:1]
+
+
+def _names(frame: Frame, places: list[int], role: str) -> tuple[list[str], Codes]:
+    parts = [as_names(frame.columns[place]) for place in places]
+    for place, (names, codes) in zip(places, parts, strict=True):
+        if "" in names and role in ("candidate", "task", "name"):
+            row = int((codes == names.index("")).argmax())
+            raise InputError(f"{frame.place(row)}, column {frame.names[place]!r}: the {role} is blank. Fill it in.")
+    if len(parts) == 1:
+        return parts[0]
+    return as_names(pc.binary_join_element_wise(*(pa.array(names).take(codes) for names, codes in parts), "/"))
+
+
+def _numbers(frame: Frame, place: int, reading: Reading) -> NDArray[np.float64]:
+    name = frame.names[place]
+    return as_scores(frame.columns[place], reading.decimal, lambda row: f"{frame.place(row)}, column {name!r}")
+
+
+def _long(frame: Frame, reading: Reading, candidate: list[int], task: list[int]) -> Listing:
+    extras = {role: _find(frame, role, reading, quiet=True) for role in ("group", "cluster", "cost")}
+    taken = {*candidate, *task, *(place for places in extras.values() for place in places)}
+    others = [place for place, name in enumerate(frame.names) if place not in taken and name]
+    if len(score := _find(frame, "score", reading) or others) != 1:
+        choices = ", ".join(frame.names[place] for place in others[:20]) or "none are left"
+        raise InputError(f"{frame.path}: which column is the score? Pick one with --score-column: {choices}.")
+    candidates, rows = _names(frame, candidate, "candidate") if candidate else ([frame.path.stem], np.zeros(1, np.intp))
+    tasks, columns = _names(frame, task, "task")
+    check_size(len(candidates), len(tasks), frame.path)
+    listing = Listing(candidates, tasks, rows, columns, _numbers(frame, score[0], reading), frame.place)
+    if extras["cost"]:
+        listing.costs = _numbers(frame, extras["cost"][0], reading)
+    _add_labels(listing, frame, extras, columns)
+    return listing
+
+
+def _add_labels(listing: Listing, frame: Frame, found: dict[str, list[int]], tasks: Codes) -> None:
+    for role in ("group", "cluster"):
+        if found[role]:
+            names, codes = _names(frame, found[role], role)
+            filled = codes != (names.index("") if "" in names else -1)
+            by_task = np.full(len(listing.tasks), len(names))
+            by_task[tasks[filled]] = codes[filled]
+            if (clash := filled & (by_task[tasks] != codes)).any():
+                row = int(clash.argmax())
+                raise InputError(
+                    f"{frame.place(row)}: the task {listing.tasks[tasks[row]]!r} has the {role} {names[codes[row]]!r} "
+                    f"here and {names[by_task[tasks[row]]]!r} elsewhere. If they are two tasks, name both columns: "
+                    f"--task-column {frame.names[found[role][0]]},..."
+                )
+            listing.labels[role] = np.array([*names, ""], dtype=object)[by_task].tolist()
+
+
+def _wide(frame: Frame, reading: Reading, label: list[int], *, rows_are_tasks: bool) -> Listing:
+    path, notes = frame.path, []
+    if not (named := bool(label)):
+        firsts, _ = as_names(frame.columns[0])
+        if (
+            not frame.names[0]
+            or not all(map(is_score, firsts))
+            or (len(firsts) == len(frame) > 2 and all(name.isdigit() for name in firsts))
+        ):
+            label = [0]
+        elif all(map(is_score, frame.names)) and frame.names != [str(n) for n in range(len(frame.names))]:
+            raise InputError(f"{path}: the first row holds scores. Add a header row, and a first column of names.")
+        else:
+            rows_are_tasks = not frame.names[0].isdigit()
+    rows_are_tasks ^= reading.transpose
+    roles = ("group", "cluster") if rows_are_tasks else ("cost",)
+    extras = {role: _find(frame, role, reading, quiet=True) for role in roles}
+    aside = {*label, *(place for places in extras.values() for place in places)}
+    places = []
+    for place, name in enumerate(frame.names):
+        if place in aside or not name or name.startswith(("__index_level", "Unnamed: ")):
+            continue
+        if role_of(name) in ("summary", "task" if rows_are_tasks else "candidate"):
+            notes.append(f"{path}: the column {name!r} holds no scores of its own, and was left out.")
+        else:
+            places.append(place)
+    if not places:
+        raise InputError(f"{path}: no column holds scores. Expected candidate, task and score, or a wide table.")
+    check_size(min(len(frame), len(places)), max(len(frame), len(places)), path)
+
+    def where(index: int) -> str:
+        return f"{frame.place(index % len(frame))}, column {frame.names[places[index // len(frame)]]!r}"
+
+    if all(pa.types.is_string(frame.columns[place].type) for place in places):
+        scores = as_scores(pa.concat_arrays([frame.columns[place] for place in places]), reading.decimal, where)
+    else:
+        scores = np.concatenate([_numbers(frame, place, reading) for place in places])
+    names, codes = _names(frame, label, "name") if label else (list(map(str, range(len(frame)))), np.arange(len(frame)))
+    if len(names) < len(frame):
+        row = int(np.flatnonzero(codes != np.arange(len(frame)))[0])
+        raise InputError(
+            f"{frame.place(row)}: {names[codes[row]]!r} also names the row at {frame.place(int(codes[row]))}. Rename "
+            "one. If this table has one score a row, give --candidate-column, --task-column and --score-column."
+        )
+    if summaries := [name for name in names if role_of(name) == "summary"]:
+        row = names.index(summaries[0])
+        raise InputError(f"{frame.place(row)}: {summaries[0]!r} looks like a summary of the other rows. Remove it.")
+    headings = [frame.names[place] for place in places]
+    listing = _grid(path, headings, names, scores.reshape(len(places), -1), not rows_are_tasks, where)
+    if not named:
+        across, down = ("candidates", "tasks") if rows_are_tasks else ("tasks", "candidates")
+        notes.append(f"{path}: read with {down} as rows and {across} as columns; --transpose swaps them.")
+    listing.notes = notes
+    if rows_are_tasks:
+        _add_labels(listing, frame, extras, codes)
+    elif extras["cost"]:
+        listing.costs = _numbers(frame, extras["cost"][0], reading)
+    return listing
+
+
+def _grid(
+    path: Path, down: list[str], across: list[str], scores: NDArray[np.float64], flip: bool, place: Callable[[int], str]
+) -> Listing:
+    """A full grid, whose first axis is the candidates unless `flip`."""
+    for names in (down, across):
+        name, count = Counter(names).most_common(1)[0]
+        if count > 1:
+            raise InputError(f"{path}: the name {name!r} appears {count} times. Rename them.")
+    first, second = np.arange(len(down))[:, None], np.arange(len(across))
+    return (
+        Listing(across, down, second, first, scores, place)
+        if flip
+        else Listing(down, across, first, second, scores, place)
+    )

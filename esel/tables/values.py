@@ -1,0 +1,93 @@
+"""Reads cells as scores and as names."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from esel.errors import InputError
+
+WORDS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "pass", "passed", "correct", "solved", "success", "✓", "✔", "✅"), 1.0),
+    **dict.fromkeys(("false", "f", "no", "n", "fail", "failed", "incorrect", "wrong", "unsolved", "✗", "✘", "❌"), 0.0),
+    **dict.fromkeys(("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", "?"), np.nan),
+}
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}%?")
+
+
+def _number(point: str, group: str) -> re.Pattern[str]:
+    whole = rf"\d*|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+"
+    return re.compile(rf"(?=.*\d)([-+]?(?:{whole})(?:[{point}]\d*)?(?:e[-+]?\d+)?) ?(%?)")
+
+
+_NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
+
+
+def _tidy(text: str) -> str:
+    text = "".join(char for char in unicodedata.normalize("NFKC", text) if unicodedata.category(char) != "Cf")
+    return text.strip().casefold().replace("−", "-").removeprefix("'").removesuffix("\ufe0f")
+
+
+def is_score(text: str) -> bool:
+    return (text := _tidy(text)) in WORDS or any(number.fullmatch(text) for number in _NUMBERS.values())
+
+
+def as_scores(column: Any, decimal: str | None, place: Callable[[int], str]) -> NDArray[np.float64]:
+    """Numbers, with NaN for a missing cell. `place` says where the cell with that index is."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_nested(column.type) or pa.types.is_temporal(column.type):
+        raise InputError(f"{place(0)}: this column holds {column.type} values, not scores.")
+    textual = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
+    try:
+        if textual and decimal == ",":
+            raise pa.ArrowInvalid
+        blanked = pc.if_else(pc.equal(column, ""), None, column) if textual else column
+        scores = np.asarray(blanked.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    except pa.ArrowException:
+        scores = _spelled(column.cast(pa.string()).fill_null("").dictionary_encode(), decimal, place)
+    if (infinite := np.isinf(scores)).any():
+        raise InputError(f"{place(int(infinite.argmax()))}: the score is infinite. Use a finite number.")
+    return scores
+
+
+def _spelled(encoded: Any, decimal: str | None, place: Callable[[int], str]) -> NDArray[np.float64]:
+    originals, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    texts = [_tidy(text) for text in originals]
+
+    def fault(code: int, advice: str) -> InputError:
+        return InputError(f"{place(int((codes == code).argmax()))}: {originals[code]!r:.60} {advice}")
+
+    if decimal is None:
+        fits = ([mark for mark, number in _NUMBERS.items() if number.fullmatch(text)] for text in texts)
+        decimal = next((marks[0] for marks in fits if len(marks) == 1), None)
+    values = np.empty(len(texts))
+    for code, text in enumerate(texts):
+        if (word := WORDS.get(text, WORDS.get(text.removesuffix(".")))) is not None:
+            values[code] = word
+            continue
+        if decimal is None and "," in text and _AMBIGUOUS.fullmatch(text):
+            raise fault(code, "could have a decimal or a thousands comma. Say which mark is decimal with --decimal.")
+        mark = decimal or "."
+        if not (number := _NUMBERS[mark].fullmatch(text)):
+            if is_score(text):
+                raise fault(code, f"does not use {mark!r} as the decimal mark, as other scores do. Use one mark.")
+            raise fault(code, "is not a score. Write a number, true or false, or leave the cell empty.")
+        digits = re.sub(rf"[^-+\de{mark}]", "", number[1]).replace(",", ".")
+        values[code] = float(digits) / (100 if number[2] else 1)
+    return np.asarray(values[codes])
+
+
+def as_names(column: Any) -> tuple[list[str], NDArray[np.intp]]:
+    """The distinct names, and each row's number among them. A blank is the name ""."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_nested(column.type):
+        column = pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())
+    encoded = pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")).dictionary_encode()
+    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy().astype(np.intp)
