@@ -98,7 +98,7 @@ def paired(ours: Scorecard, theirs: Scorecard) -> tuple[int, float, list[float]]
     if not (n := len(decided)):
         return None
     mine, other = ours.status[:, decided], theirs.status[:, decided]
-    units = np.unique(np.array([ours.tasks[column].unit for column in decided]), return_inverse=True)[1]
+    units = np.unique_inverse([ours.tasks[column].unit for column in decided.tolist()]).inverse_indices
     sizes = np.bincount(units)
     pad = float((sizes**2).sum() / n)
 

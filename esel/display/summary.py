@@ -98,9 +98,7 @@ def _print_choice(result: Result, objective: str) -> None:
             spread = " to ".join(_share(end, "+") for end in other.interval)
             noise = ", which could be noise" if other.could_be_noise else ""
             _say(f"Against {ALTERNATIVES[other.name]}: {other.lead:+.1%} ({spread}){noise}")
-    _say(
-        f"{objective.capitalize()} on the selection tasks: {result.value:.1%} (biased upward by the choice)"
-    )
+    _say(f"{objective.capitalize()} on the selection tasks: {result.value:.1%} (biased upward by the choice)")
 
 
 def _print_cost(result: Result) -> None:

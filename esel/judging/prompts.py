@@ -56,7 +56,7 @@ def read_verdict(reply: Answer, choices: Sequence[str], answers: Sequence[str]) 
     text = final_answer(reply.text)
     dress = r"""[\s*_`"'“”(\[]*"""
     verdict = rf"""{dress}(?:(?i:answer|response)[ -]{dress})?(?P<verdict>(?i:{"|".join(choices)}))[\s*_`"'“”)\].!]*"""
-    if whole := regex.fullmatch(verdict, text):
+    if whole := regex.fullmatch(rf"{verdict}(?:is better\.?)?", text):
         return whole["verdict"].upper()
     announcing = r"(?i:verdict|winner|answer|choice|decision|better one|response)[*_]*(?: is| is a|:)"
     closing = regex.search(

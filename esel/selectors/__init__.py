@@ -4,33 +4,27 @@ from collections.abc import Callable
 from typing import Any
 
 from esel.problem import AUDITS, Problem
-from esel.selectors.adaptive_greedy import adaptive_greedy
-from esel.selectors.audits import audit
-from esel.selectors.baselines import sampled_erm, ucb_greedy, uniform_greedy
-from esel.selectors.budgeted import budgeted
-from esel.selectors.budgeted_pairwise import budgeted_pairwise
-from esel.selectors.exhaustive import erm, greedy, ptas, top_k
-from esel.selectors.minimax import minimax, weighted_greedy
+from esel.selectors import adaptive_greedy, audits, baselines, budgeted, budgeted_pairwise, exhaustive, minimax
 from esel.selectors.protocol import Asking, Ending
 
 Selector = Callable[[Any, Problem], Asking[Ending]]
 
 _SELECTORS: dict[str, Selector] = {
-    "adaptive-greedy": adaptive_greedy,
-    "erm": erm,
-    "greedy": greedy,
-    "minimax": minimax,
-    "ptas": ptas,
-    "sampled-erm": sampled_erm,
-    "top-k": top_k,
-    "ucb-greedy": ucb_greedy,
-    "uniform-greedy": uniform_greedy,
-    "weighted-greedy": weighted_greedy,
-    **dict.fromkeys(AUDITS, audit),
+    "adaptive-greedy": adaptive_greedy.adaptive_greedy,
+    "erm": exhaustive.erm,
+    "greedy": exhaustive.greedy,
+    "minimax": minimax.minimax,
+    "ptas": exhaustive.ptas,
+    "sampled-erm": baselines.sampled_erm,
+    "top-k": exhaustive.top_k,
+    "ucb-greedy": baselines.ucb_greedy,
+    "uniform-greedy": baselines.uniform_greedy,
+    "weighted-greedy": minimax.weighted_greedy,
+    **dict.fromkeys(AUDITS, audits.audit),
 }
 
 
 def selector_for(problem: Problem) -> Selector:
     if problem.method == "budgeted":
-        return budgeted if problem.feedback == "binary" else budgeted_pairwise
+        return budgeted.budgeted if problem.feedback == "binary" else budgeted_pairwise.budgeted_pairwise
     return _SELECTORS[problem.method]

@@ -52,6 +52,7 @@ def certify_miss(failures: Failures, r0: int, m0: int) -> Asking[bool]:
     """Whether `m0` draws hold `r0` failures. They stay waiting, as the elimination's warm start."""
     failures.max_drawn = m0
     yield from failures.stock(r0)
+    failures.count_reads()
     failures.max_drawn = math.inf
     return len(failures.waiting) >= r0
 
@@ -61,9 +62,11 @@ def fail_cond_elim(board: Board, failures: Failures, eta: float, delta: float, c
 
     Returns whether a cap ended the race first. If no failure at all was found, nobody is seated.
     """
-    race = Race(board.outsiders(), eta, delta)
+    race = Race(board.outsiders(), eta, delta, eager=failures.eager)
     enough = draws_for(eta / 4, race.pool, delta)
     yield from race.run(failures, min(enough, cap), board.meter)
+    if failures.drawn >= failures.max_drawn and not len(failures.waiting):
+        failures.count_reads()
     if race.r:
         board.committee.append(race.leader())
     return len(race.active) > 1 and race.r < enough

@@ -17,7 +17,7 @@ from esel.selectors.draws import Draws
 from esel.selectors.pair_board import MIRRORED, PairBoard
 from esel.selectors.protocol import Asking, Cells, Ending, Exhausted, Indices
 from esel.selectors.race import Race, draws_for
-from esel.selectors.sorting import as_scores, sort
+from esel.selectors.sorting import SORT_OVERHEAD, as_scores, sort
 
 EPSILON = 0.05
 
@@ -90,7 +90,7 @@ class Audit:
         if isinstance(board, PairBoard):
             board.meter.read(committee=count * (len(self._committee) - 1), candidate=count * len(rows))
         else:
-            board.meter.read(committee=board.testing_reads(self.waiting[:count], self._committee))
+            board.meter.read(committee=int(board.testing_reads(self.waiting[:count], self._committee).sum()))
         self.waiting = self.waiting[count:]
 
 
@@ -125,22 +125,25 @@ def audit(board: Board, problem: Problem) -> Asking[Ending]:
 
 
 def _race_committees(audits: list[Audit], epsilon: float) -> Asking[None]:
-    """Halve the intervals phase by phase, drop who is certainly behind, and stop when one is certainly good enough."""
+    """Halve the intervals phase by phase, and drop who is certainly behind, until one is certainly good enough."""
     width = 1.0
     while True:
         width = max(width / 2, epsilon)
         for each in audits:
             yield from each.refine_to(width / 2)
-        floor = max(each.interval[0] for each in audits)
-        audits = [each for each in audits if each.interval[1] >= floor - epsilon]
-        if floor >= max(each.interval[1] for each in audits) - epsilon or width == epsilon:
+        leader = max(audits, key=lambda each: each.interval[0])
+        audits = [each for each in audits if each.interval[1] >= leader.interval[0] - epsilon]
+        if width == epsilon or all(
+            each is leader or each.interval[1] <= leader.interval[0] + epsilon for each in audits
+        ):
+            yield from leader.refine_to(epsilon)
             return
 
 
 def _family_erm(board: PairBoard, problem: Problem, size: int, constraints: int) -> Asking[None]:
     """Recover full rankings, and score every committee on them."""
     draws = Draws(problem.settings.seed, "audit", board.n_tasks).read(0, size)
-    price = 1.3 * board.prices.of_task(board.m, sort_comparisons(board.m))
+    price = SORT_OVERHEAD * board.prices.of_task(board.m, sort_comparisons(board.m))
     firsts = np.sort(np.unique(draws, return_index=True)[1])
     if cut := len(firsts) * price > board.meter.budget:
         draws = draws[: firsts[int(board.meter.budget / price)]]

@@ -121,7 +121,7 @@ def ucb_greedy(board: BinaryBoard, problem: Problem) -> Asking[Ending]:
             yield from board.test_committee(tasks)
             missed = board.status(tasks) == MISSED
             yield from board.buy(arms[chosen[missed]], tasks[missed])
-            meter.read(candidate=int(missed.sum()), committee=board.testing_reads(tasks))
+            meter.read(candidate=int(missed.sum()), committee=int(board.testing_reads(tasks).sum()))
             outcomes = np.where(missed, board.look(arms[chosen], tasks), UNASKED)
             decided = joint(np.stack([np.where(missed, MISSED, board.status(tasks)), np.where(missed, outcomes, 0)]))
             for total, counted in ((pulls, slice(None)), (known, decided >= MISSED), (rewards, outcomes == SOLVED)):

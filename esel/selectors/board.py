@@ -105,13 +105,12 @@ class Board(ABC):
         while len(items := items[self.status(items, members) == UNASKED]):
             yield from self.buy_block(members, items) if at_once else self.ask_next_member(items, members)
 
-    def testing_reads(self, items: Indices, committee: Sequence[int] | None = None) -> int:
-        """The reads that the paper counts for testing the committee on these draws, member by member."""
-        reads = 0
-        for member in self.committee if committee is None else committee:
-            outcomes = self.look(np.array(member), items)
-            reads += int(np.count_nonzero(outcomes != UNASKED))
-            items = items[outcomes != SOLVED]
+    def testing_reads(self, items: Indices, committee: Sequence[int] | None = None) -> Indices:
+        """For each of these draws, the reads that the paper counts for testing the committee member by member."""
+        reads, uncovered = np.zeros(len(items), dtype=np.intp), np.ones(len(items), dtype=np.bool_)
+        for outcomes in self.block(self.committee if committee is None else committee, items):
+            reads += uncovered & (outcomes != UNASKED)
+            uncovered &= outcomes != SOLVED
         return reads
 
     def trial_reads(self, rows: Indices, items: Indices) -> int:

@@ -51,7 +51,9 @@ def _halve(board: BinaryBoard, survivors: Indices, allowance: float, rounds: flo
         start = yield from _stage(board, survivors, start, (meter.budget - keep_back) / left, at_once)
         ranked = _rank(board, survivors)
         if not board.committee:  # those that last longer rank higher
-            board.findings.singles = list(dict.fromkeys([*ranked.tolist(), *(board.findings.singles or range(board.m))]))
+            board.findings.singles = list(
+                dict.fromkeys([*ranked.tolist(), *(board.findings.singles or range(board.m))])
+            )
         survivors = ranked[: min(math.ceil(len(ranked) / 2), math.ceil(len(ranked) ** (1 - 1 / left)))]
     if len(ranked) > 1:
         board.findings.runners_up[int(ranked[0])] = (int(ranked[1]), _lead(board, ranked[:2]))
@@ -87,12 +89,16 @@ def _stage(board: BinaryBoard, survivors: Indices, start: int, allowance: float,
 def _rank(board: BinaryBoard, candidates: Indices) -> Indices:
     """Best first, by how often they solve what the committee is known to miss; then by how good they are alone."""
     cells, missed = board.cells[candidates], board.status(np.arange(board.n_tasks)) == MISSED
-    keys = [cautious_rates((part == SOLVED).sum(axis=1), (part >= MISSED).sum(axis=1)) for part in (cells, cells[:, missed])]
+    keys = [
+        cautious_rates((part == SOLVED).sum(axis=1), (part >= MISSED).sum(axis=1)) for part in (cells, cells[:, missed])
+    ]
     return candidates[np.lexsort([-key for key in keys])]
 
 
 def _lead(board: BinaryBoard, pair: Indices) -> float:
     """The first's lead over the second, in standard errors, on the committee's misses that both were tried on."""
     first, second = board.block(pair, np.flatnonzero(board.status(np.arange(board.n_tasks)) == MISSED))
-    wins, losses = (int(((ours == SOLVED) & (theirs == MISSED)).sum()) for ours, theirs in ((first, second), (second, first)))
+    wins, losses = (
+        int(((ours == SOLVED) & (theirs == MISSED)).sum()) for ours, theirs in ((first, second), (second, first))
+    )
     return (wins - losses) / math.sqrt(max(1, wins + losses))

@@ -28,7 +28,9 @@ def check(board: Board, committees: list[list[int]]) -> Asking[list[Links]]:
         cards = yield from _check_theta(board, committees)
     count = cards[0][0].shape[1]
     reads = (
-        count * (board.m - 1) if isinstance(board, PairBoard) else board.testing_reads(np.arange(count), committees[0])
+        count * (board.m - 1)
+        if isinstance(board, PairBoard)
+        else int(board.testing_reads(np.arange(count), committees[0]).sum())
     )
     meter.check_reads += max(reads, meter.distinct - paid_before)
     return cards
@@ -55,7 +57,7 @@ def _check_theta(board: PairBoard, committees: list[list[int]]) -> Asking[list[L
     meter, m = board.meter, board.m
     if meter.rounds_left < sum(map(len, committees)):  # no time to find champions: every member meets every rival
         committee = committees[0]
-        count = int(min(board.n_tasks, meter.budget / board.prices.of_task(m, len(committee) * (m - 1))))
+        count = int(min(board.n_tasks, meter.budget / max(1, board.prices.of_task(m, len(committee) * (m - 1)))))
         with suppress(Exhausted):
             yield from board.test_committee(np.arange(count * m), committee, at_once=True)
         count = _finished(board.status(np.arange(board.n_tasks * m), committee)) // m

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from esel.hashing import digest
 from esel.selectors.board import Board
-from esel.selectors.protocol import MISSED, UNASKED, Asking, Cells, Floats, Indices
+from esel.selectors.protocol import MISSED, UNASKED, Asking, Cells, Exhausted, Floats, Indices
 
 MAX_LOOKAHEAD = 1 << 19
 
@@ -54,8 +54,11 @@ class Failures:
         """It tests only draws that a one-at-a-time loop is certain to reach; or if `eager`, those that it is
         likely to. That takes far fewer rounds for a few more queries, and changes no decision.
         """
-        self._board, self._draws, self._eager, self.max_drawn = board, draws, eager, max_drawn
+        self._board, self._draws, self.eager, self.max_drawn = board, draws, eager, max_drawn
         self.drawn = self._found = 0
+        # Reads for testing the committee are counted when a failure is used, so drawing ahead adds none.
+        self._reads = self._counted = 0
+        self._reads_until: Indices = np.empty(0, dtype=np.intp)
         self.waiting: Indices = np.empty(0, dtype=np.intp)  # accepted, and not yet used
         self._ahead: Indices = np.empty(0, dtype=np.intp)  # the draws after `drawn` that have been looked at,
         self._open: Indices = np.empty(0, dtype=np.intp)  # and where among them a failure is still possible
@@ -65,16 +68,19 @@ class Failures:
         board = self._board
         while (needed := count - len(self.waiting)) > 0 and self.drawn < self.max_drawn:
             rate = (self._found + 1) / (self.drawn + 2)
-            wanted = needed + 2 * math.sqrt(needed) if self._eager else needed
-            # Few enough that testing them cannot pass the cap on reads.
-            most = min(self.max_drawn - self.drawn, max(1, board.meter.reads_left / max(1, len(board.committee))))
+            wanted = needed + 2 * math.sqrt(needed) if self.eager else needed
+            if self._reads - self._counted > board.meter.reads_left:
+                if len(self.waiting):
+                    return
+                raise Exhausted("the cap on reads")
+            most = min(self.max_drawn - self.drawn, max(1, board.meter.reads_left))
             self._look_ahead(int(min(1.2 * wanted / rate + 64, MAX_LOOKAHEAD, most)))
             status = board.status(self._ahead[self._open])
             possible = (status == MISSED) | (status == UNASKED)
             self._open, undecided = self._open[possible], status[possible] == UNASKED
             places = self._open[self._open < most][:needed]
             if undecided[: len(places)].any():
-                chances = np.where(undecided, min(1, rate) if self._eager else 1, 1).cumsum()
+                chances = np.where(undecided, min(1, rate) if self.eager else 1, 1).cumsum()
                 reach = max(len(places), int(np.searchsorted(chances, wanted)))
                 yield from board.ask_next_member(self._ahead[self._open[:reach][undecided[:reach]]])
             else:
@@ -87,11 +93,21 @@ class Failures:
             self._open = np.concatenate([self._open, np.arange(known, count)])
 
     def _take(self, count: int, failures: Indices) -> None:
-        self._board.meter.read(committee=self._board.testing_reads(self._ahead[:count]))
+        reads = self._reads + self._board.testing_reads(self._ahead[:count]).cumsum()
+        self._reads, self._reads_until = int(reads[-1]), np.concatenate([self._reads_until, reads[failures]])
         self.waiting = np.concatenate([self.waiting, self._ahead[failures]])
         self._ahead, self._open = self._ahead[count:], self._open[len(failures) :] - count
         self.drawn += count
         self._found += len(failures)
+
+    def count_reads(self, until: int | None = None) -> None:
+        """Count the committee's reads up to this total; by default, for every draw made."""
+        until = max(self._counted, self._reads if until is None else until)
+        self._board.meter.read(committee=until - self._counted)
+        self._counted = until
+
+    def discard(self, count: int) -> None:
+        self.waiting, self._reads_until = self.waiting[count:], self._reads_until[count:]
 
     # With `stock` and `waiting`, these make it a race's `Track`.
 
@@ -102,5 +118,6 @@ class Failures:
         yield from self._board.buy(rows, items)
 
     def use(self, rows: Indices, count: int) -> None:
+        self.count_reads(int(self._reads_until[count - 1]))
         self._board.meter.read(candidate=self._board.trial_reads(rows, self.waiting[:count]))
-        self.waiting = self.waiting[count:]
+        self.discard(count)

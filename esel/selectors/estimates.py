@@ -67,6 +67,7 @@ def best_singles(board: Board, problem: Problem) -> list[int]:
 
 
 def first_of(order: list[int], problem: Problem) -> list[int]:
+    """The included members, and then the first in this order that `max_cost` allows."""
     committee = problem.included
     while len(committee) < problem.settings.k:
         allowed = affordable(problem, committee)

@@ -18,7 +18,7 @@ from esel.selectors.board import BinaryBoard, Board
 from esel.selectors.estimates import cautious_rates, fill_seats, first_of
 from esel.selectors.pair_board import PairBoard
 from esel.selectors.protocol import MISSED, SOLVED, UNASKED, Asking, Ending, Exhausted, Floats, Indices
-from esel.selectors.sorting import as_scores, sort
+from esel.selectors.sorting import SORT_OVERHEAD, as_scores, sort
 
 EPSILON = 0.1
 C0 = 9.8217  # Charikar et al.: some committee of K has theta of at least 1 - C0 / K
@@ -62,11 +62,16 @@ def _elicit(board: Board, count: int) -> Asking[Scores]:
         tasks = np.arange(int(min((costs <= meter.budget).sum(), meter.reads_left / board.m)))
         # Less than one task is better spent than kept.
         yield from board.buy_block(everyone, tasks if len(tasks) else np.arange(1))
+        if not len(tasks):
+            raise Exhausted("a cap")
         meter.read(candidate=board.m * len(tasks))
         return np.ascontiguousarray(board.cells[:, tasks] == SOLVED, dtype=np.int8)
     assert isinstance(board, PairBoard)
     reads = sort_comparisons(board.m)
-    count, price = int(min(count, max(1, meter.reads_left / reads))), 1.3 * board.prices.of_task(board.m, reads)
+    count, price = (
+        int(min(count, max(1, meter.reads_left / reads))),
+        SORT_OVERHEAD * board.prices.of_task(board.m, reads),
+    )
     parts: list[Floats] = []
     done, before = 0, meter.distinct
     with suppress(Exhausted):
@@ -88,7 +93,9 @@ def _sampled(
     """The scores, and a function that words the guarantee unless it is given a reason not to."""
     settings = problem.settings
     epsilon = settings.epsilon or (EPSILON if settings.constants == "theorem" else None)
-    count = min(board.n_tasks, size(board.m, settings.k, epsilon, settings.delta) if size and epsilon else board.n_tasks)
+    count = min(
+        board.n_tasks, size(board.m, settings.k, epsilon, settings.delta) if size and epsilon else board.n_tasks
+    )
     scores = yield from _elicit(board, count)
     whole, cut = scores.shape[1] == board.n_tasks, scores.shape[1] < count
     objective = "coverage" if problem.feedback == "binary" else "theta"
@@ -106,16 +113,18 @@ def _seat(board: Board, problem: Problem, scores: Scores, k: int) -> bool:
     if isinstance(board, BinaryBoard) and board.saw_unknown:
         return False  # the search would have to read unknown as a miss; the seats are filled greedily instead
     committee, proved = solve(scores, problem, k, np.arange(board.m))
-    board.committee[:] = in_order_of_gain(scores, committee, problem)
+    board.committee[:] = in_order_of_gain(scores, committee, problem, np.arange(board.m))
     if k == problem.settings.k:
         _record(board, problem, scores)
     return proved
 
 
-def in_order_of_gain(scores: Scores, committee: list[int], problem: Problem) -> list[int]:
+def in_order_of_gain(scores: Scores, committee: list[int], problem: Problem, pool: Indices) -> list[int]:
+    place = {row: place for place, row in enumerate(pool.tolist())}
     ordered = problem.included
     while rest := [row for row in committee if row not in ordered]:
-        ordered.append(max(rest, key=lambda row: objectives.value(scores, [*ordered, row], problem.feedback)))
+        values = [objectives.value(scores, [place[each] for each in (*ordered, row)], problem.feedback) for row in rest]
+        ordered.append(rest[int(np.argmax(values))])
     return ordered
 
 

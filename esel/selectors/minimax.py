@@ -68,10 +68,11 @@ def _greedy(
         draws = Draws(settings.seed, [call, step], board.n_tasks, weights)
         failures = Failures(board, draws, eager=True, max_drawn=pairs)
         yield from failures.stock(pairs)
+        failures.count_reads()
         miss_rate = min(1, len(failures.waiting) / pairs + margin)
         if miss_rate <= epsilon / (4 * k):
             break
-        failures.waiting = failures.waiting[:0]  # the elimination takes fresh draws
+        failures.discard(pairs)  # the elimination takes fresh draws
         failures.max_drawn = math.inf if theorem else pairs + TRIES_PER_DRAW * cap
         seated = len(board.committee)
         capped |= yield from fail_cond_elim(board, failures, epsilon / (4 * k * miss_rate), delta / (2 * k), cap)

@@ -106,10 +106,10 @@ class PairBoard(Board):
         items = np.concatenate([self.items(tasks, rivals), self.items(tasks, rows)])
         return np.concatenate([rows, rivals]), items, np.concatenate([outcomes != MISSED, outcomes != SOLVED])
 
-    def testing_reads(self, items: Indices, committee: Sequence[int] | None = None) -> int:
+    def testing_reads(self, items: Indices, committee: Sequence[int] | None = None) -> Indices:
         outside = np.ones(self.m, dtype=np.bool_)
         outside[list(self.committee if committee is None else committee)] = False
-        return super().testing_reads(items[outside[items % self.m]], committee)
+        return super().testing_reads(items, committee) * outside[items % self.m]
 
     def trial_reads(self, rows: Indices, items: Indices) -> int:
         return len(rows) * len(items) - int(np.bincount(items % self.m, minlength=self.m)[rows].sum())

@@ -1,7 +1,7 @@
 """The paper's elimination loop: FailCond-Elim, Ordinal-Fail-Cond-Elim and the gap-adaptive audit are all this.
 
-Invariant: batching changes nothing. A query is bought early only when the one-draw-at-a-time loop is certain to
-make it, whatever comes back, and decisions are then taken draw by draw.
+Invariant: batching changes nothing. Decisions are taken draw by draw, and unless the race is eager a query is
+bought early only when the one-draw-at-a-time loop is certain to make it, whatever comes back.
 """
 
 import bisect
@@ -46,7 +46,11 @@ class Track(Protocol):
 class Race:
     """Drops whoever is certainly more than `eta` behind. An unknown outcome adds nothing to a runner's count."""
 
-    def __init__(self, active: Indices, eta: float, delta: float, *, ends_alone: bool = True) -> None:
+    def __init__(
+        self, active: Indices, eta: float, delta: float, *, ends_alone: bool = True, eager: bool = False
+    ) -> None:
+        """If `eager`, it buys a little beyond what is certain to be read, and needs far fewer rounds."""
+        self._eager = eager
         self.active, self.pool, self.r = active, len(active), 0
         self._eta, self._delta, self._ends_alone = eta, delta, ends_alone
         self._scores = np.zeros(len(active), dtype=np.int64)
@@ -67,7 +71,8 @@ class Race:
         """Go on to draw number `last`, unless one runner is left or the track runs out."""
         while not self._over(last):
             meter.contenders = len(self.active)
-            horizons = self._horizons(int(min(last - self.r, MAX_HORIZON, max(1, meter.reads_left / len(self.active)))))
+            limit = int(min(last - self.r, MAX_HORIZON, max(1, meter.reads_left / len(self.active))))
+            horizons = np.maximum(self._horizons(limit), min(limit, self._eager * self.r // 3))
             yield from track.stock(int(horizons.max()))
             if not len(items := track.waiting[: horizons.max()]):
                 return

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from esel.selectors.pair_board import PairBoard
 from esel.selectors.protocol import MISSED, SOLVED, UNKNOWN, Asking, Floats, Indices
 
+SORT_OVERHEAD = 1.3  # comparisons to allow for, against the least possible
+
 
 def sort(
     board: PairBoard, pool: Indices, tasks: Indices, depth: Callable[[Indices], Indices] | None = None
@@ -44,11 +46,12 @@ def sort(
         outcomes = board.compare(rows, items)
         unknown = moving & (outcomes == UNKNOWN)
         # If nobody could be compared with a pivot, the pivot is the one at fault: the others go on without it.
-        faulty = moving & (count(segments, unknown) == sizes - 1)
+        blind = moving & (count(segments, unknown) == sizes - 1)
+        faulty = blind & (sizes > 2)  # of two, it could be either
         above = moving & np.where(faulty, ~is_pivot, outcomes == SOLVED)
         below = moving & (outcomes == MISSED)
         level = moving & ~above & ~below
-        lost |= np.where(faulty, is_pivot, unknown)
+        lost |= np.where(faulty, is_pivot, unknown | blind)
         places += np.where(level, count(segments, above), 0) + np.where(below, sizes - count(segments, below), 0)
         placed |= level
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from esel.errors import InputError, describe, suggest
 from esel.inputs.delimited import Row, opening, read_delimited, tabulate
@@ -154,6 +155,8 @@ def _quick_delimited(path: Path, text: str) -> Frame:
         pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
         pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
     )
+    if f'{separator} "' in text or pc.any(pc.equal(table.column(0), header[0] or "\0")).as_py():
+        raise InputError("spaces before quotes, or a repeated header")
     return Frame(path, header, [column.combine_chunks() for column in table.columns])
 
 

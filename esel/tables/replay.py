@@ -22,7 +22,7 @@ from esel.scorecard import Scorecard, score
 from esel.selection import FEW_HELD_OUT, Selection
 from esel.selectors import Selector
 from esel.selectors.adaptive_greedy import conceptual_greedy
-from esel.selectors.protocol import MISSED, SOLVED, TIED, UNKNOWN, Batch, Cells, drive
+from esel.selectors.protocol import SOLVED, TIED, UNKNOWN, Batch, Cells, drive
 from esel.settings import SelectionOptions, Settings
 from esel.tables.table import Table, as_array, feedback_of
 

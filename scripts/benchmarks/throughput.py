@@ -12,6 +12,8 @@ import statistics
 import sys
 import tempfile
 import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 import aiohttp
@@ -20,6 +22,20 @@ from aiohttp import web
 LATENCY, SLOTS = 0.2, 64
 REPLY = {"choices": [{"message": {"content": "The answer is 4."}, "finish_reason": "stop"}]}
 QUESTION = "A passage of ordinary length. " * 30
+
+
+@asynccontextmanager
+async def serving(handle: Callable[[web.Request], Awaitable[web.Response]]) -> AsyncIterator[str]:
+    """A chat-completions route on loopback, and its base URL."""
+    app = web.Application()
+    app.router.add_post("/v1/chat/completions", handle)
+    runner = web.AppRunner(app, access_log=None)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, "127.0.0.1", 0).start()
+        yield f"http://127.0.0.1:{runner.addresses[0][1]}/v1"
+    finally:
+        await runner.cleanup()
 
 
 class Server:
@@ -78,21 +94,15 @@ def write_project(folder: Path, url: str, tasks: int) -> Path:
 
 
 async def compare(calls: int, repeats: int) -> None:
-    server, app = Server(), web.Application()
-    app.router.add_post("/v1/chat/completions", server.handle)
-    runner = web.AppRunner(app, access_log=None)
-    await runner.setup()
-    await web.TCPSite(runner, "127.0.0.1", 0).start()
-    url = f"http://127.0.0.1:{runner.addresses[0][1]}/v1"
-    ratios = []
-    for _ in range(repeats):
-        bare = await server.rate(calls, __file__, "--calls", str(calls), "--bare", url)
-        with tempfile.TemporaryDirectory() as folder:
-            ours = await server.rate(calls, "-m", "esel", "run", str(write_project(Path(folder), url, calls // 8)))
-        ratios.append(ours / bare)
-        print(f"bare client {bare:.0f} calls/s, esel {ours:.0f} calls/s: {ours / bare:.1%}", flush=True)
+    server, ratios = Server(), []
+    async with serving(server.handle) as url:
+        for _ in range(repeats):
+            bare = await server.rate(calls, __file__, "--calls", str(calls), "--bare", url)
+            with tempfile.TemporaryDirectory() as folder:
+                ours = await server.rate(calls, "-m", "esel", "run", str(write_project(Path(folder), url, calls // 8)))
+            ratios.append(ours / bare)
+            print(f"bare client {bare:.0f} calls/s, esel {ours:.0f} calls/s: {ours / bare:.1%}", flush=True)
     print(f"median {statistics.median(ratios):.1%} (the endpoint's limit is {SLOTS / LATENCY:.0f} calls/s)")
-    await runner.cleanup()
 
 
 if __name__ == "__main__":

@@ -72,7 +72,7 @@ def test_cells_that_keep_failing_are_unknown_and_never_stored(project, endpoint)
     endpoint.script = lambda call: refusal(500, "oops") if call.task in (3, 4) else specialist(call)
     result = project.run()
     assert [record.unknown for record in result.candidates] == [2] * 6
-    assert "left unknown, not scored as misses" in result.warnings[-1]
+    assert "12 queries gave no outcome and were left unknown" in result.warnings[-1]
     assert sum(call.task == 3 for call in endpoint.calls) == 6 * 6
     endpoint.script = specialist
     endpoint.reset()

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import pytest
 
 import esel
-from esel.live import harness
+from esel.live import select
 from tests.support.tables import random_table
 
 TABLE = random_table(0, 8, 200)
@@ -29,7 +29,7 @@ class Crash(BaseException):
 
 
 def test_the_docstring_example_runs():
-    assert doctest.testmod(harness) == (0, 2)
+    assert doctest.testmod(select) == (0, 2)
 
 
 def test_plain_threaded_and_async_functions_give_one_result():

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import esel
-from esel.selectors.adaptive_greedy import radius
-from esel.selectors.board import UNASKED
+from esel.objectives import coverage
 from esel.selectors.draws import Draws
-from tests.support.tables import coverage, play, random_table
+from esel.selectors.protocol import UNASKED
+from esel.selectors.race import radius
+from tests.support.tables import play, random_table
 
 
 class Transcription:
@@ -93,6 +94,13 @@ def test_batching_changes_no_decision_and_wastes_no_query(seed, m, n, k, epsilon
     assert set(map(tuple, np.argwhere(board.cells != UNASKED).tolist())) == plain.touched
     assert (board.meter.candidate_reads, board.meter.committee_reads) == (plain.candidate_reads, plain.committee_reads)
     assert board.meter.rounds < board.meter.distinct / 4
+
+
+def test_testing_ahead_saves_rounds_and_changes_no_decision():
+    table = random_table(3, 9, 5000)
+    exact, eager = (play("adaptive-greedy", table, k=3, epsilon=0.5, max_rounds=cap)[0] for cap in (None, 10**6))
+    assert (eager.committee, eager.meter.committee_reads) == (exact.committee, exact.meter.committee_reads)
+    assert eager.meter.rounds < exact.meter.rounds / 2
 
 
 def test_it_stops_early_once_the_committee_misses_next_to_nothing():

@@ -3,12 +3,23 @@ import pytest
 from scipy.stats import binomtest
 
 import esel
+from esel import instances
+from esel.objectives import coverage, theta
 from esel.problem import TaskLabel, arrange
-from esel.selectors.board import MISSED, SOLVED, UNASKED, UNKNOWN, Board
-from esel.selectors.estimates import gains
-from esel.selectors.holdout import interval
+from esel.scorecard import paired, score
+from esel.selectors.board import joint
+from esel.selectors.protocol import MISSED, SOLVED, UNASKED, UNKNOWN
 from esel.settings import Settings
-from tests.support.tables import coverage, random_table
+from tests.support.tables import random_table
+
+
+def card(*links, units=None):
+    labels = [TaskLabel(str(unit)) for unit in units or range(np.shape(links[0])[-1])]
+    return score([np.atleast_2d(link).astype(np.int8) for link in links], labels)
+
+
+def interval(status, units):
+    return card(status, units=units).interval()
 
 
 def test_without_clusters_the_interval_is_clopper_pearson():
@@ -29,26 +40,27 @@ def test_the_interval_spans_both_readings_of_unknown_tasks():
 
 def test_a_task_is_no_miss_while_a_member_is_unknown():
     cells = np.array([[MISSED, MISSED, UNKNOWN, UNKNOWN, UNKNOWN], [MISSED, UNKNOWN, SOLVED, MISSED, UNASKED]])
-    assert Board(cells, committee=[0, 1]).status().tolist() == [MISSED, UNKNOWN, SOLVED, UNKNOWN, UNASKED]
+    assert joint(cells).tolist() == [MISSED, UNKNOWN, SOLVED, UNKNOWN, UNASKED]
 
 
 def test_gains_are_not_inflated_where_only_successes_decide_a_task():
     first = [SOLVED] * 50 + [MISSED] * 50
     second = [UNASKED] * 90 + [SOLVED] * 2 + [MISSED] * 8
-    assert gains(np.array([first, second])) == pytest.approx([0.5, 0.1])
+    assert card(first, second).steps == pytest.approx([0.5, 0.6])
 
 
-def test_only_the_committee_sees_held_out_tasks_and_its_value_there_is_exact():
+def test_only_the_committee_and_the_best_singles_see_held_out_tasks_and_its_value_there_is_exact():
     table, asked = random_table(2, 10, 400), set()
 
     def solves(task, candidate):
         asked.add((candidate, task))
         return table[candidate, task]
 
-    result = esel.select(range(10), range(400), 3, solves=solves, budget=2000)
+    result = esel.select(range(10), range(400), 3, solves=solves, budget=3000)
     problem = arrange(["a"], [TaskLabel(str(task)) for task in range(400)], Settings(k=1))
     held_out = [int(task.id) for task in problem.tasks[problem.n_selection :]]
-    assert {candidate for candidate, task in asked if task in held_out} <= set(result.committee)
+    singles = map(int, result.holdout.against[0].committee)
+    assert {candidate for candidate, task in asked if task in held_out} <= {*result.committee, *singles}
     assert result.holdout.tasks == len(held_out)
     assert result.holdout.value == pytest.approx(coverage(table[:, held_out], result.committee))
     assert result.members[0].holdout_adds == pytest.approx(table[result.committee[0], held_out].mean())
@@ -67,5 +79,27 @@ def test_clusters_stay_together_and_new_tasks_move_nothing():
 
 def test_a_check_too_small_to_tell_anything_is_announced():
     result = esel.select(range(5), range(1000), 3, solves=lambda t, c: t % 5 == c, budget=200)
-    assert "only 13 tasks" in result.warnings[0]
+    assert "about 16 tasks" in result.warnings[0]
     assert "Raise budget or holdout_budget" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("ours", "theirs", "noise"), [(6, 4, True), (9, 1, False), (0, 0, True)])
+def test_a_lead_over_the_best_singles_is_paired(ours, theirs, noise):
+    both = [1] * 150 + [0] * (50 - ours - theirs)
+    tasks, lead, (low, high) = paired(card([1] * ours + [0] * theirs + both), card([0] * ours + [1] * theirs + both))
+    assert (tasks, lead, low < 0 < high) == (200, (ours - theirs) / 200, noise)
+
+
+@pytest.mark.parametrize("feedback", ["binary", "pairwise"])
+def test_intervals_cover_the_truth_at_their_stated_rate(feedback):
+    """Synthetic: each run draws 240 tasks from a population on which every committee's true value is known."""
+    population = instances.specialists(9, 30_000, topics=3, binary=feedback == "binary")
+    truth = coverage if feedback == "binary" else theta
+    rng, held, led = np.random.default_rng(0), [], []
+    for seed in range(200):
+        result = esel.replay(population[:, rng.integers(30_000, size=240)], 2, budget="20%", seed=seed)
+        value, (other,) = truth(population, result.committee), result.holdout.against
+        held.append(result.holdout.interval[0] <= value <= result.holdout.interval[1])
+        led.append(other.interval[0] <= value - truth(population, list(map(int, other.committee))) <= other.interval[1])
+    assert np.mean(held) >= 0.93
+    assert np.mean(led) >= 0.93

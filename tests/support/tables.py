@@ -1,9 +1,16 @@
 """Drives selectors over synthetic tables."""
 
+import itertools
+import math
+
 import numpy as np
 
-from esel.selectors import SELECTORS
-from esel.selectors.board import UNASKED, Board, Meter, Reply
+from esel import objectives
+from esel.budget import Allowance
+from esel.problem import AUDITS, Problem, TaskLabel, arrange
+from esel.selection import Selection
+from esel.selectors import selector_for
+from esel.selectors.protocol import TIED, drive
 from esel.settings import Settings
 
 
@@ -13,19 +20,35 @@ def random_table(seed, m, n):
     return (rng.random((m, n)) < skill).astype(np.int8)
 
 
-def drive(steps, table):
-    try:
-        batch = next(steps)
-        while True:
-            batch = steps.send(Reply(table[batch.candidates, batch.tasks], len(batch.tasks)))
-    except StopIteration as end:
-        return end.value
+def random_scores(seed, m, n, levels=1000):
+    rng = np.random.default_rng(seed)
+    return np.floor((rng.random((m, n)) + rng.random((m, 3))[:, rng.integers(3, size=n)]) * levels / 2)
 
 
-def play(method, table, meter=None, **settings):
-    board = Board(np.full(table.shape, UNASKED, dtype=np.int8), meter or Meter())
-    return board, drive(SELECTORS[method](board, Settings(**settings)), table)
+def play(method, table, feedback="binary", budget=math.inf, audited=(), **settings):
+    """The bare selector, with rows and columns in the table's own order."""
+    (m, n), settings = table.shape, Settings(**{"k": 1, "holdout": 0, **settings})
+    prices = arrange(["a"], [TaskLabel("t")], Settings(k=1, holdout=0), feedback).prices
+    tasks = [TaskLabel("t")] * n
+    problem = Problem(settings, feedback, method, prices, list(map(str, range(m))), tasks, n, list(audited))
+    assert bool(audited) == (method in AUDITS)
+    board = Selection(problem, Allowance(budget, 0)).board
+
+    def answer(batch):
+        ours = table[batch.candidates, batch.tasks]
+        if batch.rivals is None:
+            return ours.astype(np.int8)
+        theirs = table[batch.rivals, batch.tasks]
+        return np.where(ours == theirs, TIED, ours > theirs).astype(np.int8)
+
+    return board, drive(selector_for(problem)(board, problem), answer)
 
 
-def coverage(table, committee):
-    return table[list(committee)].max(axis=0).mean()
+def all_values(table, k, feedback, include=()):
+    """Brute force: every committee with its value, in lexicographic order."""
+    committees = (list(each) for each in itertools.combinations(range(len(table)), k) if set(include) <= set(each))
+    return [(committee, objectives.value(table, committee, feedback)) for committee in committees]
+
+
+def best_value(table, k, feedback):
+    return max(value for _, value in all_values(table, k, feedback))

@@ -1,0 +1,75 @@
+"""Every method through the coordinator, and pairwise runs that are killed."""
+
+import json
+import signal
+
+import pytest
+
+import esel
+from esel.inputs.validation import validate
+from esel.problem import METHODS, TaskLabel
+from esel.settings import Settings
+from esel.tables.layout import Reading
+from esel.tables.read import read_table
+from esel.tables.replay import select_on_table
+from esel.tables.table import Table
+from tests.support.judging import fair, judged_project, replaying
+from tests.support.projects import Project, wait_until
+from tests.support.tables import random_scores, random_table
+
+
+def on_table(scores, **settings):
+    names, tasks = [f"m0/p{row}" for row in range(len(scores))], [TaskLabel(f"t{n}") for n in range(scores.shape[1])]
+    return select_on_table(Table(names, tasks, scores.astype(float)), validate(Settings, settings))
+
+
+@pytest.mark.parametrize(("feedback", "method"), [(kind, name) for kind, names in METHODS.items() for name in names])
+def test_every_method_chooses_live_what_it_chooses_on_the_table(cluster, tmp_path, endpoint, feedback, method):
+    scores = random_table(1, 5, 24) if feedback == "binary" else random_scores(1, 5, 24)
+    settings = {"k": 2, "method": method, "reads": 10**6 if "greedy" in method or method == "minimax" else 5000}
+    project = judged_project(tmp_path, endpoint.url, scores.shape, **settings)
+    if feedback == "binary":
+        project.config["grader"] = Project(tmp_path, "").config["grader"]
+        del project.config["judge"]
+        endpoint.script = lambda call: str(call.task) if scores[int(call.text[3]), call.task] else "No."
+    else:
+        endpoint.script = replaying(fair(scores))
+    live, recorded = esel.run(project.write()), on_table(scores, **settings)
+    assert (live.committee, live.holdout.value, live.lottery) == (
+        recorded.committee,
+        recorded.holdout.value,
+        recorded.lottery,
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "method"), [("synthetic", "minimax"), ("public", "minimax"), ("public", "weighted-greedy")]
+)
+def test_a_killed_pairwise_run_ends_with_the_tables_committee(request, tmp_path, endpoint, source, method):
+    scores = random_scores(0, 6, 60)
+    if source == "public":
+        scores = read_table([request.getfixturevalue("data") / "matrices" / "alpacaeval2.parquet"], Reading()).scores
+        scores = scores[scores.mean(axis=1).argsort()[-12:], :100]
+    endpoint.script = replaying(fair(scores))
+    project = judged_project(tmp_path, endpoint.url, scores.shape, method=method, seed=3)
+    run = project.start()
+    wait_until(lambda: endpoint.paid > 700)
+    run.kill()
+    assert run.wait() == -signal.SIGKILL
+    result = json.loads(project.cli("--json").stdout)
+    recorded = on_table(scores, k=3, method=method, seed=3).to_dict()
+    assert [result[key] for key in ("committee", "lottery", "union")] == [
+        recorded[key] for key in ("committee", "lottery", "union")
+    ]
+    assert endpoint.paid_again <= result["calls"]["lost"] <= 2 * 16  # only what was in flight
+
+
+def test_a_live_audit(tmp_path, endpoint):
+    scores = random_scores(0, 5, 40)
+    endpoint.script = replaying(fair(scores))
+    project = judged_project(tmp_path, endpoint.url, scores.shape)
+    project.verb = "audit"
+    result = json.loads(project.cli("--committee", "m0/p0,m0/p3", "--json").stdout)
+    assert result["interval"][0] <= esel.objectives.theta(scores, [0, 3]) <= result["interval"][1]
+    assert result["queries"]["distinct"] == endpoint.paid <= 40 * (5 + 2 * 4) + 6
+    assert json.loads((project.out / "audit.json").read_text()) == result

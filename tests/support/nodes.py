@@ -1,0 +1,53 @@
+"""A Ray cluster of several nodes on loopback, in a process of its own.
+
+It prints its address, then obeys lines on standard input: `add` starts a node with one CPU, and `remove` kills the
+oldest such node. The head has no CPUs.
+"""
+
+import os
+import subprocess
+import sys
+from unittest import mock
+
+
+class Nodes:
+    def __init__(self):
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process = subprocess.Popen([sys.executable, "-P", __file__], **pipes)
+        self.address = self._reply()
+
+    def _reply(self):
+        return next(line.split()[1] for line in self.process.stdout if line.startswith("ready "))
+
+    def tell(self, command):
+        print(command, file=self.process.stdin, flush=True)
+        return self._reply()
+
+    def close(self):
+        self.process.communicate(timeout=120)
+
+
+def serve():
+    os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+    from ray._private.node import Node
+    from ray.cluster_utils import Cluster
+
+    from esel_actors.cluster import ALWAYS, EMBEDDED
+    from esel_actors.watchdog import watchdog
+
+    os.environ.update(ALWAYS | EMBEDDED)
+    small = {"node_ip_address": "127.0.0.1", "object_store_memory": 100 << 20}
+    with watchdog(), mock.patch.object(Node, "start_api_server"):
+        cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": 0, "include_dashboard": False, **small})
+        workers = []
+        print("ready", cluster.address, flush=True)
+        for line in sys.stdin:
+            if line == "add\n":
+                workers.append(cluster.add_node(num_cpus=1, **small))
+            else:
+                cluster.remove_node(workers.pop(0), allow_graceful=False)
+            print("ready", len(workers), flush=True)
+
+
+if __name__ == "__main__":
+    serve()

@@ -1,0 +1,145 @@
+import json
+
+import numpy as np
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from esel import InputError
+from esel.tables import read
+from esel.tables.layout import Reading
+from esel.tables.read import read_table
+
+CLEAN = {("a", "007"): 1, ("a", "q2"): 0.5, ("b,é", "007"): 0, ("b,é", "q2"): 0.25}
+LONG = 'model,question_id,correct\na,007,1\na,q2,0.5\n"b,é",007,0\n"b,é",q2,0.25\n'
+ROWS = [{"system": c, "instance_id": t, "reward": s} for (c, t), s in CLEAN.items()]
+
+
+def cells(path, **reading):
+    table = read_table(path if isinstance(path, list) else [path], Reading(**reading))
+    return {(c, t.id): table.scores[i, j] for i, c in enumerate(table.candidates) for j, t in enumerate(table.tasks)}
+
+
+@pytest.fixture(params=["careful", "quick"])
+def write(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(read, "QUICK_BYTES", 0 if request.param == "quick" else 10**9)
+
+    def write(text, name="t.csv", encoding="utf-8"):
+        (tmp_path / name).write_bytes(text.encode(encoding))
+        return tmp_path / name
+
+    return write
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("name", "text", "reading"),
+    [
+        ("t.csv", LONG, {}),
+        ("t.csv", "Results for May\n\n" + LONG.replace("\n", "\r\n,,\r\n"), {}),
+        ("t.csv", " Model ;Question ID;Score (%)\na;007;TRUE\na;q2;0,5\nb,é;007;no\nb,é;q2;25 %\n", {}),
+        ("t.tsv", "\ttask\tcandidate\tx\n0\t007\ta\tpass\n1\tq2\ta\t.5\n2\t007\tb,é\tFalse\n3\tq2\tb,é\t2.5e-1\n", {}),
+        ("t.csv", LONG + LONG, {}),
+        ("t.csv", LONG.replace("model,question_id,correct", "x,y,z"), {"candidate_column": "x", "task_column": "y"}),
+        ("t.csv", "model;007;q2;Average\na;1;0,5;0,75\nb,é;0;0,25;0,125\n", {}),
+        ("t.csv", ',007,q2\na,1,0.5\n"b,é",0,0.25\n', {}),
+        ("t.csv", 'task,a,"b,é",group\n007,1,0,x\nq2,0.5,0.25,y\n', {}),
+        ("t.csv", 'name,a,"b,é"\n007,1,0\nq2,0.5,0.25\n', {"transpose": True}),
+        ("t.csv", 'model,007,q2\na,-1,−0.5\n"b,é",0,-0.25\n', {"lower_is_better": True}),
+        ("t.jsonl", "\n".join(map(json.dumps, ROWS)), {}),
+        (
+            "t.jsonl",
+            '{"model": "a", "r": {"007": true, "q2": 0.5}}\n{"model": "b,é", "r": {"007": 0, "q2": "0.25"}}',
+            {},
+        ),
+        ("t.json", json.dumps({"results": ROWS}), {}),
+        ("t.json", json.dumps({key: [row[key] for row in ROWS] for key in ROWS[0]}), {}),
+        ("t.json", '{"a": {"007": 1, "q2": 0.5}, "b,é": {"007": 0, "q2": 0.25}}', {}),
+    ],
+    ids=lambda value: ascii(value)[:24],
+)
+def test_every_way_of_saving_gives_the_clean_table(write, name, text, reading, encoding):
+    assert cells(write(text, name, encoding), **reading) == CLEAN
+
+
+def test_binary_formats(tmp_path):
+    pq.write_table(pa.Table.from_pylist(ROWS), tmp_path / "t.parquet")
+    np.savez(tmp_path / "t.npz", scores=[[1, 0.5], [0, 0.25]], candidates=["a", "b,é"], tasks=["007", "q2"])
+    np.save(tmp_path / "t.npy", [[True, False]])
+    book = openpyxl.Workbook()
+    for row in (["Results"], [], [None, "model", "007", "q2"], [None, "a", True, 0.5], [None, "b,é", 0, 0.25]):
+        book.active.append(row)
+    book.create_sheet("Notes").append(["Written in May"])
+    book.save(tmp_path / "t.xlsx")
+    assert [cells(tmp_path / f"t.{suffix}") for suffix in ("parquet", "npz", "xlsx")] == [CLEAN] * 3
+    assert cells(tmp_path / "t.npy", transpose=True) == {("0", "0"): 1, ("1", "0"): 0}
+    book.copy_worksheet(book.active)
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(InputError, match="Pick one with --sheet"):
+        cells(tmp_path / "t.xlsx")
+    assert cells(tmp_path / "t.xlsx", sheet="Sheet") == CLEAN
+
+
+def test_a_file_for_each_candidate_and_names_from_two_columns(write):
+    assert cells([write("id,score\n007,1\nq2,.5\n", "a.csv"), write("id,score\nq2,.25\n007,0\n", "b,é.csv")]) == CLEAN
+    joined = cells(write("model,prompt,task,score\nm,p,1,1\nm,q,1,0\n"), candidate_column="model,prompt")
+    assert joined == {("m/p", "1"): 1, ("m/q", "1"): 0}
+
+
+def test_a_threshold_follows_the_direction(write):
+    assert list(cells(write(LONG), threshold=0.5).values()) == [1, 1, 0, 0]
+    assert list(cells(write(LONG), threshold=0.25, lower_is_better=True).values()) == [0, 0, 1, 1]
+
+
+def test_missing_cells_are_never_zero_unless_asked(write):
+    path = write("model,t1,t2,t3\na,1,,1\nb,0,1,N/A\nc,1,1,0\n")
+    table = read_table([path], Reading())
+    assert np.isnan(table.scores).sum() == 2
+    assert "2 of 9 cells (22.2%) are missing, in 2 of 3 candidates and 2 of 3 tasks: a lacks 1" in table.gaps()
+    assert cells(path, missing="miss")["a", "t2"] == 0
+    assert set(cells(path, missing="drop-tasks")) == {("a", "t1"), ("b", "t1"), ("c", "t1")}
+    assert {name for name, _ in cells(path, missing="drop-candidates")} == {"c"}
+    assert cells(write("model,t1,t2\na,-5,\nb,-9,-1\n"), missing="miss")["a", "t2"] < -9
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (LONG + "a,q2,1\n", r"line 3: 'a' on task 'q2' has the score 0.5 here and 1 at .*line 6. Keep one"),
+        (LONG.replace("0.5", "oops"), "line 3, column 'correct': 'oops' is not a score"),
+        (LONG.replace("0.5", "inf"), "line 3, column 'correct': the score is infinite"),
+        (LONG.replace("a,q2", ",q2"), "line 3, column 'model': the candidate is blank"),
+        (LONG.replace("0.5", "0,5"), "line 3: 4 cells, but the header has 3"),
+        ("model,t1,t2\na,1,0\nb,1\nc,0,0\n", "line 3: 2 cells, but the header has 3"),
+        ("model,t1,t2\na,1,0\nb,1,maybe\n", "line 3, column 't2': 'maybe' is not a score"),
+        ("model,t1,t2\na,1,0\na,1,1\n", "line 3: 'a' also names the row at .*line 2"),
+        ("model,t1,t1\na,1,0\n", "2 columns are called 't1'"),
+        ("task,a,b\nt1,1,0\nt2,1,1\nTotal,2,1\n", "line 4: 'Total' looks like a summary"),
+        ("model;t1;t2\na;1,234;5\n", "'1,234' could have a decimal or a thousands comma"),
+        ("model;t1;t2\na;0,5;0.25\n", "column 't2': '0.25' does not use ',' as the decimal mark"),
+        ("model,system,task,score\na,b,c,1\n", "could be 'model' or 'system'. Pick one with --candidate-column"),
+        ("model,task,x,y\na,b,1,1\n", "Pick one with --score-column: x, y"),
+        ("model,what,score\na,b,1\n", "no column is the task. Name it with --task-column"),
+        ("model,task,score,group\na,1,1,x\nb,1,0,y\n", "has the group 'x' here and 'y' elsewhere"),
+        ("0.5,0.25,1\n1,0,0.5\n0,1,0.5\n", "the first row holds scores"),
+        ("model,task,score\na,1,\nb,1,\n", "every score is blank"),
+    ],
+    ids=lambda value: ascii(value)[-24:],
+)
+def test_a_broken_table_names_the_row_the_column_and_the_fix(write, text, message):
+    with pytest.raises(InputError, match=message):
+        cells(write(text))
+
+
+def test_a_table_past_the_limits_is_refused_before_it_is_built(tmp_path):
+    names = pa.array(range(30_000))
+    pq.write_table(pa.table({"candidate": names, "task": names, "score": names}), tmp_path / "t.parquet")
+    with pytest.raises(InputError, match="30,000 candidates x 30,000 tasks is past the limits"):
+        cells(tmp_path / "t.parquet")
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "xlsx", "npy", "npz"])
+def test_a_damaged_file_is_named(write, suffix):
+    with pytest.raises(InputError, match=f"not a readable .{suffix} file"):
+        cells(write("not what it says", f"t.{suffix}"))
