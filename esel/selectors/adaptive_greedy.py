@@ -51,7 +51,7 @@ def conceptual_greedy(board: Board, problem: Problem, miss_rate: Callable[[list[
 def certify_miss(failures: Failures, r0: int, m0: int) -> Asking[bool]:
     """Whether `m0` draws hold `r0` failures. They stay waiting, as the elimination's warm start."""
     failures.max_drawn = m0
-    yield from failures.stock(r0)
+    yield from failures.stock(r0, exactly=True)
     failures.count_reads()
     failures.max_drawn = math.inf
     return len(failures.waiting) >= r0

@@ -10,6 +10,7 @@ from esel.selectors.board import Board
 from esel.selectors.protocol import MISSED, UNASKED, Asking, Cells, Exhausted, Floats, Indices
 
 MAX_LOOKAHEAD = 1 << 19
+SPARE_DRAWS = 1024
 
 
 def random_words(seed: int, stream: object, start: int, count: int) -> NDArray[np.uint64]:
@@ -63,8 +64,11 @@ class Failures:
         self._ahead: Indices = np.empty(0, dtype=np.intp)  # the draws after `drawn` that have been looked at,
         self._open: Indices = np.empty(0, dtype=np.intp)  # and where among them a failure is still possible
 
-    def stock(self, count: int) -> Asking[None]:
-        """Draw until `count` failures are waiting, or `max_drawn` draws have been made in all."""
+    def stock(self, count: int, *, exactly: bool = False) -> Asking[None]:
+        """Draw until `count` failures are waiting, or `max_drawn` draws have been made in all.
+
+        Unless `exactly`, it goes on a while where that costs nothing.
+        """
         board = self._board
         while (needed := count - len(self.waiting)) > 0 and self.drawn < self.max_drawn:
             rate = (self._found + 1) / (self.drawn + 2)
@@ -74,7 +78,7 @@ class Failures:
                     return
                 raise Exhausted("the cap on reads")
             most = min(self.max_drawn - self.drawn, max(1, board.meter.reads_left))
-            self._look_ahead(int(min(1.2 * wanted / rate + 64, MAX_LOOKAHEAD, most)))
+            self._look_ahead(int(min(1.2 * wanted / rate + SPARE_DRAWS, MAX_LOOKAHEAD, most)))
             status = board.status(self._ahead[self._open])
             possible = (status == MISSED) | (status == UNASKED)
             self._open, undecided = self._open[possible], status[possible] == UNASKED
@@ -84,7 +88,10 @@ class Failures:
                 reach = max(len(places), int(np.searchsorted(chances, wanted)))
                 yield from board.ask_next_member(self._ahead[self._open[:reach][undecided[:reach]]])
             else:
-                self._take(int(places[-1]) + 1 if len(places) == needed else int(min(len(self._ahead), most)), places)
+                if not exactly:
+                    needed = int(undecided.argmax()) if undecided.any() else len(undecided) + 1
+                    places = self._open[self._open < most][:needed]
+                self._take(int(places[-1]) + 1 if len(places) == needed > 0 else int(min(len(self._ahead), most)), places)
 
     def _look_ahead(self, count: int) -> None:
         if (known := len(self._ahead)) < count:

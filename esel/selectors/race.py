@@ -20,9 +20,8 @@ ENDLESS = 1 << 60
 
 def radius(r: ArrayLike, pool: int, delta: float) -> Floats:
     """The confidence radius after `r` outcomes; infinite after none."""
-    count = np.asarray(r, dtype=np.float64)
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.sqrt(np.log(4 * pool * np.maximum(count, 1) ** 2 / delta) / (2 * count)))
+    count = np.maximum(r, 1, dtype=np.float64)
+    return np.where(np.greater(r, 0), np.sqrt(np.log(4 * pool * count**2 / delta) / (2 * count)), np.inf)
 
 
 def draws_for(target: float, pool: int, delta: float) -> int:
@@ -72,7 +71,8 @@ class Race:
         while not self._over(last):
             meter.contenders = len(self.active)
             limit = int(min(last - self.r, MAX_HORIZON, max(1, meter.reads_left / len(self.active))))
-            horizons = np.maximum(self._horizons(limit), min(limit, self._eager * self.r // 3))
+            in_sight = track.look(self.active, track.waiting[: min(limit, BLOCK)])
+            horizons = np.maximum(self._horizons(limit, in_sight), min(limit, self._eager * self.r // 3))
             yield from track.stock(int(horizons.max()))
             if not len(items := track.waiting[: horizons.max()]):
                 return
@@ -88,10 +88,24 @@ class Race:
     def _over(self, last: int) -> bool:
         return self.r >= last or (self._ends_alone and self.r > 0 and len(self.active) == 1)
 
-    def _horizons(self, limit: int) -> Indices:
-        """For each runner, the further draws on which it is certain to be read."""
+    def _horizons(self, limit: int, in_sight: Cells) -> Indices:
+        """For each runner, the further draws on which it is certain to be read. The next few are `in_sight`."""
         if len(self.active) == 1:
             return np.array([1 if self._ends_alone else limit])
+        horizons = np.zeros(len(self.active), dtype=np.intp)
+        if seen := in_sight.shape[1]:
+            # At worst, every open outcome goes against this runner and for all the others.
+            r, scores = self.r + np.arange(1, seen + 1), (self.rates * self.r)[:, None]
+            least, most = (outcomes.cumsum(axis=1, dtype=np.int16) for outcomes in (in_sight == SOLVED, in_sight != MISSED))
+            at_risk = scores + least < (scores + most).max(axis=0) - r * (2 * self._radius(r) + self._eta) + 1e-9
+            at_risk[:, -1] = True
+            horizons = at_risk.argmax(axis=1) + 1
+        if np.sort(horizons)[-2] == seen:
+            horizons = np.maximum(horizons, self._blind_horizons(limit))
+        # If the race ends when one is left, the leader is safe no longer than the runner-up.
+        return np.asarray(np.minimum(horizons, np.sort(horizons)[-2]), dtype=np.intp)
+
+    def _blind_horizons(self, limit: int) -> Indices:
         deficits = (self.rates.max() - self.rates) * self.r
         span = min(BLOCK, limit)
         while True:
@@ -101,10 +115,8 @@ class Race:
             # have now and still survive each draw up to that one.
             survivable = np.minimum.accumulate(r * (2 * self._radius(r) + self._eta) - ahead) - 1e-9
             horizons = np.minimum(np.searchsorted(-survivable, -deficits, side="right") + 1, span)
-            # If the race ends when one is left, the leader is safe no longer than the runner-up.
-            longest = np.sort(horizons)[-2]
-            if longest < span or span == limit:
-                return np.asarray(np.minimum(horizons, longest), dtype=np.intp)
+            if np.sort(horizons)[-2] < span or span == limit:
+                return np.asarray(horizons, dtype=np.intp)
             span = min(4 * span, limit)
 
     def _advance(self, track: Track, outcomes: Cells) -> bool:

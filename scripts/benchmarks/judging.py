@@ -69,5 +69,5 @@ def busy_in_large_rounds(spans: list[tuple[float, float]]) -> float:
 if __name__ == "__main__":
     seconds, queries, _ = asyncio.run(run(0))
     print(f"Instant endpoint: {seconds:.0f} s for {queries['distinct']:,} calls in {queries['rounds']} rounds")
-    _, _, spans = asyncio.run(run(LATENCY))
-    print(f"{SLOTS} slots at {LATENCY} s: the judge is {busy_in_large_rounds(spans):.0%} busy in large rounds")
+    busy = busy_in_large_rounds(asyncio.run(run(LATENCY))[2])
+    print(f"{SLOTS} slots at {LATENCY} s: the judge is {busy:.0%} busy in large rounds")

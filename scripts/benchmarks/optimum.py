@@ -63,7 +63,7 @@ def abcvoting(question: Question) -> Solver:
     return lambda: sorted(rules.compute_cc(profile, K, algorithm=free[0], resolute=True)[0])
 
 
-PEERS = {highs: 30.0, cp_sat: 10.0, abcvoting: 10.0}  # with their limits in seconds
+PEERS: dict[Callable[[Question], Solver], float] = {highs: 30, cp_sat: 10, abcvoting: 10}  # limits, in seconds
 
 
 def _serve(peer: Callable[[Question], Solver], question: Question, pipe: "Connection[Any, Any]") -> None:

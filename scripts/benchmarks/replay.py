@@ -52,9 +52,9 @@ def replaying() -> None:
         for k in (3, 7):
             work = partial(esel.replay, scores, k, method=method, epsilon=epsilon, holdout=0)
             seconds, result = timed(work, 3, time.process_time)
-            reads = result.queries.reads
+            reads = result.queries.reads / 1e6
             print(
-                f"{method} on {name}, k = {k}, epsilon {epsilon}: {reads / 1e6:.1f} M reads, {reads / seconds / 1e6:.1f} M/s"
+                f"{method} on {name}, k = {k}, epsilon {epsilon}: {reads:.1f} M, {reads / seconds:.1f} M/s"
             )
 
 

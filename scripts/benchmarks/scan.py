@@ -77,7 +77,7 @@ def main() -> None:
     with connected(num_cpus=2):
         (one, memory), (two, _) = on_pool(1), on_pool(2)
     print(
-        f"Coverage, 89 x 494, k = 7: {one:.1f} s on one worker, {two:.1f} s on two ({one / two:.2f}x), {memory:.0f} MB each"
+        f"C(89, 7) x 494: {one:.1f} s on one worker, {two:.1f} s on two ({one / two:.2f}x), {memory:.0f} MB each"
     )
 
 
