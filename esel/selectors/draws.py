@@ -91,7 +91,9 @@ class Failures:
                 if not exactly:
                     needed = int(undecided.argmax()) if undecided.any() else len(undecided) + 1
                     places = self._open[self._open < most][:needed]
-                self._take(int(places[-1]) + 1 if len(places) == needed > 0 else int(min(len(self._ahead), most)), places)
+                self._take(
+                    int(places[-1]) + 1 if len(places) == needed > 0 else int(min(len(self._ahead), most)), places
+                )
 
     def _look_ahead(self, count: int) -> None:
         if (known := len(self._ahead)) < count:

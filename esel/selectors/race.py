@@ -96,7 +96,9 @@ class Race:
         if seen := in_sight.shape[1]:
             # At worst, every open outcome goes against this runner and for all the others.
             r, scores = self.r + np.arange(1, seen + 1), (self.rates * self.r)[:, None]
-            least, most = (outcomes.cumsum(axis=1, dtype=np.int16) for outcomes in (in_sight == SOLVED, in_sight != MISSED))
+            least, most = (
+                outcomes.cumsum(axis=1, dtype=np.int16) for outcomes in (in_sight == SOLVED, in_sight != MISSED)
+            )
             at_risk = scores + least < (scores + most).max(axis=0) - r * (2 * self._radius(r) + self._eta) + 1e-9
             at_risk[:, -1] = True
             horizons = at_risk.argmax(axis=1) + 1

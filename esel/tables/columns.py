@@ -24,6 +24,7 @@ ROLES = {
     "cluster": ("cluster",),
     "cost": ("cost",),
     "summary": ("mean average avg total sum overall rank",),
+    "remark": ("remark remarks note notes comment comments description",),
 }
 _RANKS = {
     name.replace("_", ""): (role, rank)

@@ -164,7 +164,7 @@ def _wide(frame: Frame, reading: Reading, label: list[int], *, rows_are_tasks: b
     for place, name in enumerate(frame.names):
         if place in aside or not name or name.startswith(("__index_level", "Unnamed: ")):
             continue
-        if role_of(name) in ("summary", "task" if rows_are_tasks else "candidate"):
+        if role_of(name) in ("summary", "remark", "task" if rows_are_tasks else "candidate"):
             notes.append(f"{path}: the column {name!r} holds no scores of its own, and was left out.")
         else:
             places.append(place)

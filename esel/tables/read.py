@@ -1,6 +1,7 @@
 """Reads files of results into one table, and writes the long form."""
 
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -74,7 +75,19 @@ def _joined(listings: list[Listing]) -> Table:
     if np.isnan(scores).all():
         raise InputError(f"{listings[0].place(0)}: every score is blank.")
     task_labels = list(map(TaskLabel, tasks, labels["cluster"], labels["group"]))
-    return Table(list(candidates), task_labels, scores, costs, [note for part in listings for note in part.notes])
+    notes = [note for part in listings for note in part.notes]
+    if np.isnan(scores).any():
+        notes += [*_look_alikes(candidates), *_look_alikes(tasks)]
+    return Table(list(candidates), task_labels, scores, costs, notes)
+
+
+def _look_alikes(names: Iterable[str]) -> list[str]:
+    """One name typed in two ways is a usual cause of missing cells."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if (other := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+            return [f"{other!r} and {name!r} were read as two names. If they are one, spell them alike."]
+    return []
 
 
 def _adjusted(table: Table, reading: Reading) -> Table:

@@ -45,15 +45,26 @@ def as_scores(column: Any, decimal: str | None, place: Callable[[int], str]) -> 
         raise InputError(f"{place(0)}: this column holds {column.type} values, not scores.")
     textual = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
     try:
-        if textual and decimal == ",":
-            raise pa.ArrowInvalid
-        blanked = pc.if_else(pc.equal(column, ""), None, column) if textual else column
-        scores = np.asarray(blanked.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+        plain = _with_decimal_points(column, decimal) if textual else column
+        scores = np.asarray(plain.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
     except pa.ArrowException:
         scores = _spelled(column.cast(pa.string()).fill_null("").dictionary_encode(), decimal, place)
     if (infinite := np.isinf(scores)).any():
         raise InputError(f"{place(int(infinite.argmax()))}: the score is infinite. Use a finite number.")
     return scores
+
+
+def _with_decimal_points(column: Any, decimal: str | None) -> Any:
+    """The usual cases, made fit for Arrow to parse. It raises on the rest, which are read one by one."""
+
+    def any_match(pattern: str) -> bool:
+        return bool(pc.any(pc.match_substring_regex(column, pattern)).as_py())
+
+    if decimal == "," or (decimal is None and any_match(r",(\d\d?|\d{4,})$|^-?0,")):
+        if any_match(r"\."):
+            raise pa.ArrowInvalid
+        column = pc.replace_substring(column, ",", ".")
+    return pc.if_else(pc.equal(column, ""), None, column)
 
 
 def _spelled(encoded: Any, decimal: str | None, place: Callable[[int], str]) -> NDArray[np.float64]:
@@ -89,5 +100,10 @@ def as_names(column: Any) -> tuple[list[str], NDArray[np.intp]]:
         column = column.dictionary_decode()
     if pa.types.is_nested(column.type):
         column = pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())
-    encoded = pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")).dictionary_encode()
-    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy().astype(np.intp)
+    typed = column.cast(pa.string()).fill_null("").dictionary_encode()
+    numbers: dict[str, int] = {}
+    codes = [
+        numbers.setdefault(unicodedata.normalize("NFC", name.strip()), len(numbers))
+        for name in typed.dictionary.to_pylist()
+    ]
+    return list(numbers), np.array(codes, dtype=np.intp)[typed.indices.to_numpy()]

@@ -53,9 +53,7 @@ def replaying() -> None:
             work = partial(esel.replay, scores, k, method=method, epsilon=epsilon, holdout=0)
             seconds, result = timed(work, 3, time.process_time)
             reads = result.queries.reads / 1e6
-            print(
-                f"{method} on {name}, k = {k}, epsilon {epsilon}: {reads:.1f} M, {reads / seconds:.1f} M/s"
-            )
+            print(f"{method} on {name}, k = {k}, epsilon {epsilon}: {reads:.1f} M, {reads / seconds:.1f} M/s")
 
 
 if __name__ == "__main__":

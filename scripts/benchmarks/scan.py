@@ -76,9 +76,7 @@ def main() -> None:
     print(f"Theta, 37 x 108, k = 7: {math.comb(37, 7):,} committees in {seconds:.2f} s")
     with connected(num_cpus=2):
         (one, memory), (two, _) = on_pool(1), on_pool(2)
-    print(
-        f"C(89, 7) x 494: {one:.1f} s on one worker, {two:.1f} s on two ({one / two:.2f}x), {memory:.0f} MB each"
-    )
+    print(f"C(89, 7) x 494: {one:.1f} s on one worker, {two:.1f} s on two ({one / two:.2f}x), {memory:.0f} MB each")
 
 
 if __name__ == "__main__":

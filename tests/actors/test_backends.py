@@ -38,10 +38,12 @@ class Loaded:
         self._runner.run(self._model.close())
         self._runner.close()
 
-    def ask(self, *prompts, system=None, **sampling):
+    def ask(self, *prompts, system=None, choices=(), **sampling):
         opening = [{"role": "system", "content": system}] if system else []
         sampling = {"temperature": 0, "max_tokens": 16, **sampling}
-        calls = [(n, Request([*opening, {"role": "user", "content": p}], sampling)) for n, p in enumerate(prompts)]
+        calls = [
+            (n, Request([*opening, {"role": "user", "content": p}], sampling, choices)) for n, p in enumerate(prompts)
+        ]
         responses = {}
         while len(responses) < len(prompts):
             responses.update(self._runner.run(self._model.exchange(calls, 1)))
@@ -116,6 +118,12 @@ def test_the_chat_template_is_applied_once(model):
     messages = [{"role": "user", "content": question("France")}]
     expected = AutoTokenizer.from_pretrained(SMOL).apply_chat_template(messages, add_generation_prompt=True)
     assert model.ask(question("France"))[0].input_tokens == len(expected["input_ids"])
+
+
+@pytest.mark.parametrize("model", ["transformers", "vllm"], indirect=True)
+def test_a_verdict_is_constrained_to_its_choices(model):
+    answers = model.ask(*map(question, CAPITALS), choices=("A", "B", "TIE"))
+    assert {(answer.text, answer.truncated) for answer in answers} <= {("A", False), ("B", False), ("TIE", False)}
 
 
 def test_vllm_is_told_to_use_the_gpus_that_its_actor_holds():

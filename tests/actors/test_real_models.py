@@ -38,6 +38,14 @@ def test_a_short_demo(demo, cluster):
     assert 60 < sum(record.answered for record in result.candidates) == result.calls.spent <= 120
 
 
+def test_a_short_judged_demo(demo, cluster):
+    demo.config = yaml.safe_load((DEMO / "judge.yaml").read_text()) | {"k": 1, "budget": 40}
+    del demo.config["models"]["t5-base"]
+    result = esel.run(demo.write())
+    assert (result.feedback, result.judge.unknown_rate) == ("pairwise", 0)
+    assert result.calls.spent > sum(record.answered for record in result.candidates) > 0
+
+
 @pytest.mark.timeout(1800)
 def test_a_selection_on_vllm_survives_a_kill_and_leaves_no_engine(demo):
     demo.config["models"] = {"smol": vllm_model()}

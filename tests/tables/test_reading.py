@@ -41,6 +41,8 @@ def write(request, tmp_path, monkeypatch):
         ("t.csv", " Model ;Question ID;Score (%)\na;007;TRUE\na;q2;0,5\nb,é;007;no\nb,é;q2;25 %\n", {}),
         ("t.tsv", "\ttask\tcandidate\tx\n0\t007\ta\tpass\n1\tq2\ta\t.5\n2\t007\tb,é\tFalse\n3\tq2\tb,é\t2.5e-1\n", {}),
         ("t.csv", LONG + LONG, {}),
+        ("t.csv", LONG.replace("é", "e\u0301", 1), {}),
+        ("t.csv", 'model,007,q2,Notes\na,1,0.5,checked\n"b,é",0,0.25,\n', {}),
         ("t.csv", LONG.replace("model,question_id,correct", "x,y,z"), {"candidate_column": "x", "task_column": "y"}),
         ("t.csv", "model;007;q2;Average\na;1;0,5;0,75\nb,é;0;0,25;0,125\n", {}),
         ("t.csv", ',007,q2\na,1,0.5\n"b,é",0,0.25\n', {}),
@@ -85,6 +87,10 @@ def test_a_file_for_each_candidate_and_names_from_two_columns(write):
     assert cells([write("id,score\n007,1\nq2,.5\n", "a.csv"), write("id,score\nq2,.25\n007,0\n", "b,é.csv")]) == CLEAN
     joined = cells(write("model,prompt,task,score\nm,p,1,1\nm,q,1,0\n"), candidate_column="model,prompt")
     assert joined == {("m/p", "1"): 1, ("m/q", "1"): 0}
+
+
+def test_names_that_differ_only_in_case_are_pointed_out(write):
+    assert "'a' and 'A' were read as two names" in read_table([write(LONG.replace("a,q2", "A,q2"))], Reading()).notes[0]
 
 
 def test_a_threshold_follows_the_direction(write):
