@@ -17,6 +17,11 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
 
 
+def inlined(function: F) -> F:
+    """A helper that is compiled into each kernel that calls it."""
+    return cast(F, numba.njit(inline="always")(function))
+
+
 def _popcount(context: Any, word: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.ctpop(arguments[0])

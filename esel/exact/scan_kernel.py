@@ -7,41 +7,39 @@ are one contiguous run, which the CPU counts several at a time.
 
 import numpy as np
 
-from esel.exact.compiled import kernel, popcount
+from esel.exact.compiled import inlined, kernel, popcount
 from esel.exact.instance import Integers, Words
 
 BLOCK = 1024  # suffixes scored at once; their counts stay in the first-level cache
 LANES = 4  # copies of the histogram, so that equal values in a row do not wait for each other
 
 
-@kernel
-def _count(table: Words, union: Words, live: Integers, start: int, counts: Integers) -> None:
-    """The tasks covered by `union` with each of the suffixes from `start` on."""
-    size = len(counts)
+@inlined
+def _count(table: Words, unions: Words, rival: int, live: Integers, start: int, size: int, counts: Integers) -> None:
+    """The tasks on which the prefix covers this rival, with each of `size` suffixes from `start` on.
+
+    Indices are unsigned and nothing is sliced: a check for negatives, or a reference count, would cost as much
+    as the counting.
+    """
     n_live = 0
-    for word in range(len(union)):
+    for word in range(len(live)):
         live[n_live] = word
-        n_live += ~union[word] != 0
-    full = 64 * (len(union) - n_live)
-    for place in range(size):
+        n_live += ~unions[-1, rival, word] != 0
+    full, first, done = 64 * (len(live) - n_live), np.uint64(start), n_live % 4
+    for place in range(np.uint64(size)):
         counts[place] = full
-    done = 0
-    while done + 4 <= n_live:
-        a, b, c, d = live[done], live[done + 1], live[done + 2], live[done + 3]
-        ua, ub, uc, ud = union[a], union[b], union[c], union[d]
-        ta, tb, tc, td = table[a, start:], table[b, start:], table[c, start:], table[d, start:]
-        for place in range(size):
-            counts[place] += (
-                popcount(ua | ta[place])
-                + popcount(ub | tb[place])
-                + popcount(uc | tc[place])
-                + popcount(ud | td[place])
-            )
-        done += 4
-    for word in live[done:n_live]:
-        ua, ta = union[word], table[word, start:]
-        for place in range(size):
-            counts[place] += popcount(ua | ta[place])
+    for spare in range(done):
+        a = live[spare]
+        ua = unions[-1, rival, a]
+        for place in range(np.uint64(size)):
+            counts[place] += popcount(ua | table[rival, a, first + place])
+    for group in range(done, n_live, 4):
+        a, b, c, d = live[group], live[group + 1], live[group + 2], live[group + 3]
+        ua, ub, uc, ud = unions[-1, rival, a], unions[-1, rival, b], unions[-1, rival, c], unions[-1, rival, d]
+        for place in range(np.uint64(size)):
+            at = first + place
+            pair = popcount(ua | table[rival, a, at]) + popcount(ub | table[rival, b, at])
+            counts[place] += pair + popcount(uc | table[rival, c, at]) + popcount(ud | table[rival, d, at])
 
 
 @kernel
@@ -77,14 +75,21 @@ def scan_range(
                     unions[level + 1, rival, word] = unions[level, rival, word] | bits[rival, prefix[level], word]
         while start < n_suffixes and done < total:
             size = min(BLOCK, n_suffixes - start, total - done)
-            _count(table[0], unions[depth, 0], live, start, counts[:size])
+            _count(table, unions, 0, live, start, size, counts)
             for rival in range(1, n_rivals):
-                _count(table[rival], unions[depth, rival], live, start, others[:size])
+                _count(table, unions, rival, live, start, size, others)
                 for place in range(size):
                     counts[place] = min(counts[place], others[place])
+            highest = 0
             for place in range(size):
+                highest = max(highest, counts[place])
+            for place in range(0, size - LANES + 1, LANES):
+                for lane in range(LANES):
+                    histogram[np.uint64(counts[np.uint64(place + lane)] * LANES + lane)] += 1
+            for place in range(size - size % LANES, size):
+                histogram[np.uint64(counts[place] * LANES)] += 1
+            for place in range(size * (highest > bar)):
                 count = counts[place]
-                histogram[np.uint64(count * LANES + (place & (LANES - 1)))] += 1
                 if count > bar:
                     slot = len(top_counts) - 1
                     while slot and top_counts[slot - 1] < count:
