@@ -62,7 +62,7 @@ class Selection:
     def choose(self, selector: Selector | None = None) -> Asking[Ending]:
         """Fill the committee, however the caps fall."""
         problem, board, meter = self.problem, self.board, self.meter
-        if self._free + meter.budget < board.m and not problem.audited:
+        if self._free + meter.distinct + meter.budget < board.m and not problem.audited:
             self.warnings.append("The budget buys less than one query a candidate, so the committee is a guess.")
         if reads := problem.settings.reads:
             meter.reads_left, meter.budget = reads, min(meter.budget, reads * problem.prices.of_task(2, 1))
@@ -79,6 +79,8 @@ class Selection:
             meter.candidate_reads += int(max(0, min(unread, meter.reads_left)))
         if not problem.audited:
             fill_seats(board, problem)
+        elif ending.limited:
+            self.warnings.append("A cap cut the audit short, so its interval is wider than asked. Raise the budget.")
         return ending
 
     def alternatives(self) -> dict[str, list[int]]:

@@ -20,6 +20,11 @@ MATCHING = "It matches if it gives the same final result as a reference, in any 
 # Text that a chat template's tokenizer would read as the end of a turn.
 _CONTROL_TOKEN = regex.compile(r"<(?=[|｜]|/?s>|(?:start|end)_of_turn>|[be]os>)|\[(?=/?INST\])")
 
+# Around a verdict.
+_LEAD_IN = r"(?:\n|[.!?:] |(?=\[\[)|(?i:verdict|winner|answer|choice|decision|better one|response)[*_]*(?: is a| is|:))"
+_BEFORE = r"""[\s*_`"'“”(\[]*(?:(?i:answer|response)[ -][*_]*)?"""
+_AFTER = r"""[\s*_`"'“”)\].!]*(?:is better\.?)?"""
+
 
 def _framed(parts: Mapping[str, str], task: str, verdicts: str, attempt: int) -> Messages:
     # The tag depends on a hash of the texts, so none of them can contain it.
@@ -54,23 +59,16 @@ def checking(question: str, reference: str, answer: str, criteria: str | None, a
 def read_verdict(reply: Answer, choices: Sequence[str], answers: Sequence[str]) -> str | None:
     """One whole, final verdict: the reply itself, its last line or sentence, or a closing "the winner is B"."""
     text = final_answer(reply.text)
-    dress = r"""[\s*_`"'“”(\[]*"""
-    verdict = rf"""{dress}(?:(?i:answer|response)[ -]{dress})?(?P<verdict>(?i:{"|".join(choices)}))[\s*_`"'“”)\].!]*"""
-    if whole := regex.fullmatch(rf"{verdict}(?:is better\.?)?", text):
+    verdict = rf"{_BEFORE}(?P<verdict>(?i:{'|'.join(choices)})){_AFTER}"
+    if whole := regex.fullmatch(verdict, text):
         return whole["verdict"].upper()
-    announcing = r"(?i:verdict|winner|answer|choice|decision|better one|response)[*_]*(?: is| is a|:)"
-    closing = regex.search(
-        rf"(?:\n|[.!?:] |{announcing}|(?=\[\[))(?<!\bnot:? ){verdict}(?:is better\.?)?$", text[-300:]
-    )
-    if reply.truncated or closing is None:
+    closing = regex.search(rf"{_LEAD_IN}{verdict}$", text[-300:])
+    if reply.truncated or closing is None or any(_quotes(text, closing[0], answer) for answer in answers):
         return None
-    # A judge that ends by quoting an answer has given no verdict of its own.
-    ending = text.splitlines()[-1].strip(" \"'“”`*.")
-    quoted = any(
-        len(answer.strip()) > 3 and (text.rstrip(" \"'“”`*.").endswith(answer.strip(" \n\"'“”`*.")))
-        for answer in answers
-    )
-    planted = len(ending) > 5 and any(
-        closing[0].strip(" \n\"'“”`*.").casefold() in answer.casefold() for answer in answers
-    )
-    return None if quoted or (planted and len(closing[0].strip(" \n.:*")) > 3) else closing["verdict"].upper()
+    return closing["verdict"].upper()
+
+
+def _quotes(reply: str, closing: str, answer: str) -> bool:
+    """Whether the reply ends with this whole answer, or its closing words were planted in it."""
+    reply, closing, answer = (text.strip(" \n\"'“”`*.:").casefold() for text in (reply, closing, answer))
+    return (len(answer) > len("tie") and reply.endswith(answer)) or (len(closing) > len("tie") and closing in answer)

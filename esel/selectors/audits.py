@@ -15,7 +15,7 @@ from esel.problem import Problem
 from esel.selectors.board import Board
 from esel.selectors.draws import Draws
 from esel.selectors.pair_board import MIRRORED, PairBoard
-from esel.selectors.protocol import Asking, Cells, Ending, Exhausted, Indices
+from esel.selectors.protocol import Asking, Cells, Ending, Exhausted, Floats, Indices
 from esel.selectors.race import Race, draws_for
 from esel.selectors.sorting import SORT_OVERHEAD, as_scores, sort
 
@@ -50,7 +50,14 @@ class Audit:
 
     @property
     def value(self) -> float:
-        return float(1 - self._race.rates.max())
+        return float(1 - self._race.rates.max()) if self._race.counts.any() else 0.5
+
+    def win_rates(self) -> Floats:
+        """Against each rival that is still in the race; NaN for the others."""
+        rates = np.full(self._board.m, np.nan)
+        rates[self._race.active] = np.where(self._race.counts > 0, 1 - self._race.rates, np.nan)
+        rates[self._committee] = 1
+        return rates
 
     @property
     def interval(self) -> list[float]:
@@ -118,6 +125,8 @@ def audit(board: Board, problem: Problem) -> Asking[Ending]:
                 yield from audits[0].refine_to(epsilon)
         finally:
             _report(board, problem, [(each.value, each.interval) for each in audits], by_lower_end=adaptive)
+            if pairwise:
+                board.findings.rival_rates = audits[family.index(board.committee)].win_rates()
     claim = "each interval holds its committee's true value"
     if len(family) > 1:
         claim += f", and the one returned is within {epsilon:g} of the best of them"
@@ -147,14 +156,16 @@ def _family_erm(board: PairBoard, problem: Problem, size: int, constraints: int)
     firsts = np.sort(np.unique(draws, return_index=True)[1])
     if cut := len(firsts) * price > board.meter.budget:
         draws = draws[: firsts[int(board.meter.budget / price)]]
-    results = [(0.0, [0.0, 1.0])] * len(problem.audited)
+    results = [(0.5, [0.0, 1.0])] * len(problem.audited)
     with suppress(Exhausted):
         tasks, places = np.unique(draws, return_inverse=True)
         scores = as_scores((yield from sort(board, np.arange(board.m), tasks)))[:, places]
         board.meter.read(candidate=len(draws) * sort_comparisons(board.m))
         if len(draws):
             radius = math.sqrt(math.log(2 * constraints / problem.settings.delta) / (2 * len(draws)))
-            values = [objectives.theta(scores, committee) for committee in problem.audited]
+            rates = [objectives.rival_coverage(scores, committee) for committee in problem.audited]
+            values = [float(each.min()) for each in rates]
+            board.findings.rival_rates = rates[int(np.argmax(values))]
             results = [(value, [max(0, value - radius), min(1, value + radius)]) for value in values]
     _report(board, problem, results, by_lower_end=False)
     if cut or results[0][1] == [0, 1]:

@@ -37,18 +37,19 @@ def budgeted_pairwise(board: PairBoard, problem: Problem) -> Asking[Ending]:
     with suppress(Exhausted):
         for stage, size in enumerate(sizes):
             pool, places, meter.contenders = pool[:size], places[:, :size], size
-            keep_back, price = meter.budget * (1 - 1 / (len(sizes) - stage)), float(_price(board, size))
+            keep_back, price = meter.budget * (1 - 1 / (len(sizes) - stage)), SORT_OVERHEAD * _price(board, size)
             spare_rounds = meter.rounds_left / (len(sizes) - stage) / _sort_rounds(size)
             waves = int(max(1, min(WAVES + (size == sizes[-1]), spare_rounds)))
-            for _ in range(waves):
-                share = (meter.budget - keep_back) / (1 if committee or waves == 1 else WAVES)
+            for wave in range(waves):
+                # A wave that runs out of money is lost whole, so the last stage feels its way to the end.
+                share = (meter.budget - keep_back) / (1 if keep_back and committee else min(2, waves - wave))
                 count = max(int(share / price), 0 if committee else 1)
                 if not len(tasks := np.arange(len(places), min(board.n_tasks, len(places) + count))):
-                    break
-                paid = meter.distinct
+                    continue
+                paid, compared = meter.distinct, board.n_compared
                 places = np.vstack([places, (yield from sort(board, pool, tasks, _depth(np.isin(pool, committee))))])
-                meter.read(candidate=meter.distinct - paid)
-                price = max(1, 1.05 * (meter.distinct - paid) / len(tasks))
+                meter.read(candidate=board.n_compared - compared)
+                price = max(1, 1.1 * (meter.distinct - paid) / len(tasks))
                 scores = as_scores(places)
                 committee = _best(board, problem, scores, pool)
                 order = _by_usefulness(scores, np.isin(pool, committee))

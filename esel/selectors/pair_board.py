@@ -56,6 +56,10 @@ class PairBoard(Board):
         self._keys: list[Indices] = [np.empty(0, dtype=np.intp)]  # what was learnt, one way round
         self.answered = np.zeros((n_tasks, m), dtype=np.bool_)
 
+    @property
+    def n_compared(self) -> int:
+        return sum(map(len, self._keys))
+
     def items(self, tasks: Indices, rivals: Indices) -> Indices:
         return tasks * self.m + rivals
 

@@ -1,7 +1,10 @@
 """Every method through the coordinator, and pairwise runs that are killed."""
 
+import asyncio
 import json
 import signal
+import sqlite3
+from contextlib import closing
 
 import pytest
 
@@ -50,18 +53,31 @@ def test_a_killed_pairwise_run_ends_with_the_tables_committee(request, tmp_path,
     if source == "public":
         scores = read_table([request.getfixturevalue("data") / "matrices" / "alpacaeval2.parquet"], Reading()).scores
         scores = scores[scores.mean(axis=1).argsort()[-12:], :100]
-    endpoint.script = replaying(fair(scores))
+    script = replaying(fair(scores))
+
+    async def stalls(call):
+        """So that the kill finds calls in flight, but none that the server has already answered."""
+        if endpoint.paid >= 700:
+            await asyncio.Event().wait()
+        return script(call)
+
+    def recorded_answers():
+        with closing(sqlite3.connect(project.out / "ledger.sqlite", timeout=30)) as ledger:
+            return ledger.execute("SELECT count(*) FROM answers").fetchone()[0]
+
+    endpoint.script = stalls
     project = judged_project(tmp_path, endpoint.url, scores.shape, method=method, seed=3)
     run = project.start()
-    wait_until(lambda: endpoint.paid > 700)
+    wait_until(lambda: endpoint.paid >= 700 and endpoint.busy and recorded_answers() == endpoint.paid)
     run.kill()
     assert run.wait() == -signal.SIGKILL
+    endpoint.script = script
     result = json.loads(project.cli("--json").stdout)
     recorded = on_table(scores, k=3, method=method, seed=3).to_dict()
     assert [result[key] for key in ("committee", "lottery", "union")] == [
         recorded[key] for key in ("committee", "lottery", "union")
     ]
-    assert endpoint.paid_again <= result["calls"]["lost"] <= 2 * 16  # only what was in flight
+    assert endpoint.paid_again == 0 < result["calls"]["lost"]
 
 
 def test_a_live_audit(tmp_path, endpoint):

@@ -120,6 +120,7 @@ def test_audits_keep_their_guarantees(feedback, method):
         hard = (instances.hidden_best if feedback == "binary" else instances.hidden_rival)(5, 200, 0.06, 3, seed)
         for table in (easy, hard):
             one = audit(table, feedback, [[0]], method=method, epsilon=0.1, seed=seed)
+            assert feedback == "binary" or one.rivals[0].win_rate == one.value
             assert one.interval[1] - one.interval[0] <= 0.2 + 1e-9
             family = [[0], [3], [1, 2], [4, 0]]
             best = audit(table, feedback, family, method=method, epsilon=0.1, seed=seed)

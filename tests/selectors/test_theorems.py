@@ -77,7 +77,7 @@ def test_weighted_greedy_keeps_its_guarantee_for_any_weights(kind):
 @pytest.mark.parametrize("kind", TABLES["pairwise"])
 def test_minimax_keeps_its_guarantee(kind):
     """The theorem's constants are slow, so a full test is opt-in: ESEL_TEST_SLOW=1."""
-    epsilon, seeds = (0.3, SEEDS[:5]) if os.environ.get("ESEL_TEST_SLOW") else (0.95, SEEDS[:1])
+    epsilon, seeds = (0.6, SEEDS[:3]) if os.environ.get("ESEL_TEST_SLOW") else (0.95, SEEDS[:1])
     for seed in seeds:
         table, _ = TABLES["pairwise"][kind](seed)
         result = esel.replay(

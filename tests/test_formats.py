@@ -1,0 +1,65 @@
+"""What was stored in a released format must keep opening. Never regenerate these samples; add new ones."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import esel
+from esel.exact.scan import Scanner
+from esel.result import parse_result
+from tests.support.judging import fair, judged_project, replaying
+from tests.support.projects import Project
+
+SAMPLES = Path(__file__).parent / "samples"
+SCORES = esel.instances.cyclic(4)
+
+
+def graded(folder, url):
+    project = Project(folder, url, models=2, tasks=8)
+    project.config |= {"k": 2, "holdout": 0}
+    for model in project.config["models"].values():
+        model["same_as"] = "http://sample.invalid/v1"
+    return project
+
+
+def judged(folder, url):
+    project = judged_project(folder, url, SCORES.shape, k=2, holdout=0)
+    for model in (project.config["models"]["m0"], project.config["judge"]):
+        model["same_as"] = "http://sample.invalid/v1"
+    return project
+
+
+def divisors(k, solves, out):
+    return esel.select([2, 3, 4], range(12), k, solves=solves, holdout=0, out=out)
+
+
+@pytest.fixture(params=sorted(path.name for path in SAMPLES.iterdir()))
+def sample(request, tmp_path):
+    return shutil.copytree(SAMPLES / request.param, tmp_path / "out")
+
+
+@pytest.mark.parametrize("make", [graded, judged])
+def test_a_ledger_gives_its_result_and_serves_a_new_selection(sample, tmp_path, endpoint, make):
+    endpoint.script = replaying(fair(SCORES))
+    project = make(tmp_path, endpoint.url)
+    stored = project.run()
+    assert stored == parse_result((sample / f"{make.__name__}.json").read_text())
+    project.config["k"] = 1
+    assert project.run().calls.reused > 0
+    assert not endpoint.calls
+
+
+def test_a_functions_outcomes_are_not_asked_for_again(sample):
+    assert divisors(1, lambda task, candidate: pytest.fail("asked again"), sample).committee == [2]
+
+
+def test_a_result_keeps_every_field(sample):
+    stored = json.loads((sample / "judged.json").read_text())
+    assert parse_result(json.dumps(stored)).to_dict().items() >= stored.items()
+
+
+def test_a_checkpoint_resumes(sample, monkeypatch):
+    monkeypatch.setattr(Scanner, "__call__", lambda self, shard: pytest.fail("scanned again"))
+    assert esel.optimum(SCORES, 2, method="exhaustive", checkpoint=sample).scan.committees == 6
