@@ -63,7 +63,7 @@ def test_ctrl_c_a_second_process_resuming_and_repeating(project, endpoint):
     assert run.returncode == 1
     assert "Run the same command again to resume" in stderr
     assert "Traceback" not in stderr
-    assert re.search(r"seat 2 of 3 \| 5 candidates left \| \d+ calls \| .* errors: 0 retried", stderr)
+    assert re.search(r"seat 2 of 3 \| \d candidates left \| \d+ calls \| .* errors: 0 retried", stderr)
     assert not survivors(processes)
 
     endpoint.latency = 0

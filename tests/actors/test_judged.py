@@ -17,7 +17,7 @@ from esel.tables.read import read_table
 from esel.tables.replay import select_on_table
 from esel.tables.table import Table
 from tests.support.judging import fair, judged_project, replaying
-from tests.support.projects import Project, wait_until
+from tests.support.projects import Project, family, survivors, wait_until
 from tests.support.tables import random_scores, random_table
 
 
@@ -69,8 +69,10 @@ def test_a_killed_pairwise_run_ends_with_the_tables_committee(request, tmp_path,
     project = judged_project(tmp_path, endpoint.url, scores.shape, method=method, seed=3)
     run = project.start()
     wait_until(lambda: endpoint.paid >= 700 and endpoint.busy and recorded_answers() == endpoint.paid)
+    processes = family(run)
     run.kill()
     assert run.wait() == -signal.SIGKILL
+    assert not survivors(processes)
     endpoint.script = script
     result = json.loads(project.cli("--json").stdout)
     recorded = on_table(scores, k=3, method=method, seed=3).to_dict()
