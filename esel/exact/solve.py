@@ -46,9 +46,9 @@ def exhaustive(question: Question, means: Means, keep: int) -> Scan:
     scan = Scan(question, keep)
     cores = means.workers or (10_000 if means.address else 1)
     if (years := scan.total * scan.words_each // int(cores * WORDS_A_SECOND * YEAR)) >= 1:
-        count = f"{scan.total:,}" if scan.total < 10**40 else f"{Decimal(scan.total):.2e}"
+        count, wait = (f"{size:,}" if size < 10**40 else f"{Decimal(size):.2e}" for size in (scan.total, years))
         raise InputError(
-            f"There are {count} committees, and scanning them all would take {Decimal(years):.2g} years or more. "
+            f"There are {count} committees, and scanning them all would take {wait} years or more. "
             "Use the branch-and-bound method, which finds the same optimum."
         )
     _run(scan, f"scan-{question.seats}", means)

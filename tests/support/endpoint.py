@@ -76,6 +76,13 @@ class Endpoint:
         await web.TCPSite(self._runner, "127.0.0.1", 0).start()
         return f"http://127.0.0.1:{self._runner.addresses[0][1]}/v1"
 
+    async def _stop(self):
+        await self._runner.cleanup()
+        stalled = asyncio.all_tasks() - {asyncio.current_task()}
+        for task in stalled:
+            task.cancel()
+        await asyncio.gather(*stalled, return_exceptions=True)
+
     async def _handle(self, request):
         call = Call(await request.json(), dict(request.headers), time.monotonic(), request)
         self.calls.append(call)
@@ -104,6 +111,6 @@ class Endpoint:
 
     def close(self):
         if self._thread.is_alive():
-            self._run(self._runner.cleanup())
+            self._run(self._stop())
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._thread.join()
