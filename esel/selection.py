@@ -104,8 +104,9 @@ class Selection:
             meter.check_reads = meter.distinct
         ending = yield from self.choose()
         committee = board.committee
-        chosen_on = score(direct_links(board, committee, np.arange(board.n_tasks)), problem.tasks[: board.n_tasks])
-        if not (ending.limited or problem.audited or meter.candidate_reads):  # seated untried, it has no value yet
+        if ending.limited or problem.audited or meter.candidate_reads:
+            chosen_on = score(direct_links(board, committee, np.arange(board.n_tasks)), problem.tasks[: board.n_tasks])
+        else:  # seated untried, it has no value yet
             (links,) = yield from check(board, [committee])
             chosen_on = score(links, problem.tasks[: links[0].shape[1]])
 

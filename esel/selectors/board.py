@@ -131,6 +131,11 @@ class BinaryBoard(Board):
         self.cells = np.full((m, n_tasks), UNASKED, dtype=np.int8)
         self.price = prices.of_task(1, 1)
 
+    def affordable_tasks(self) -> int:
+        """On how many of the first tasks the budget can pay for everyone."""
+        costs = (self.cells == UNASKED).sum(axis=0).cumsum() * self.price
+        return int((costs <= self.meter.budget).sum())
+
     def look(self, rows: Indices, items: Indices) -> Cells:
         return self.cells.ravel().take(rows * self.n_tasks + items)
 

@@ -22,11 +22,10 @@ NO_GUARANTEE = "The budgeted method carries no guarantee; judge it by the held-o
 
 def budgeted(board: BinaryBoard, problem: Problem) -> Asking[Ending]:
     meter, k = board.meter, problem.settings.k
-    if (board.cells == UNASKED).sum() * board.price <= meter.budget:
+    if (whole_tasks := board.affordable_tasks()) == board.n_tasks:
         return (yield from erm(board, problem, whole=True))
     if meter.rounds_left < 2 * (k - len(board.committee)):  # no time to adapt: buy whole tasks, and take the best
-        costs = (board.cells == UNASKED).sum(axis=0).cumsum() * board.price
-        tasks = np.arange(max(1, int((costs <= meter.budget).sum())))
+        tasks = np.arange(max(1, whole_tasks))
         yield from board.buy_block(np.arange(board.m), tasks)
         meter.read(candidate=board.m * len(tasks))
         fill_seats(board, problem)

@@ -17,7 +17,7 @@ from esel.problem import Problem, check_costs
 from esel.selectors.board import BinaryBoard, Board
 from esel.selectors.estimates import cautious_rates, fill_seats, first_of
 from esel.selectors.pair_board import PairBoard
-from esel.selectors.protocol import MISSED, SOLVED, UNASKED, Asking, Ending, Exhausted, Floats, Indices
+from esel.selectors.protocol import MISSED, SOLVED, Asking, Ending, Exhausted, Floats, Indices
 from esel.selectors.sorting import SORT_OVERHEAD, as_scores, sort
 
 EPSILON = 0.1
@@ -58,8 +58,7 @@ def _elicit(board: Board, count: int) -> Asking[Scores]:
     meter, everyone = board.meter, np.arange(board.m)
     meter.contenders = board.m
     if isinstance(board, BinaryBoard):
-        costs = (board.cells[:, :count] == UNASKED).sum(axis=0).cumsum() * board.price
-        tasks = np.arange(int(min((costs <= meter.budget).sum(), meter.reads_left / board.m)))
+        tasks = np.arange(int(min(count, board.affordable_tasks(), meter.reads_left / board.m)))
         # Less than one task is better spent than kept.
         yield from board.buy_block(everyone, tasks if len(tasks) else np.arange(1))
         if not len(tasks):

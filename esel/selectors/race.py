@@ -5,7 +5,6 @@ bought early only when the one-draw-at-a-time loop is certain to make it, whatev
 """
 
 import bisect
-import math
 from typing import Protocol
 
 import numpy as np
@@ -26,9 +25,7 @@ def radius(r: ArrayLike, pool: int, delta: float) -> Floats:
 
 def draws_for(target: float, pool: int, delta: float) -> int:
     """The first r whose radius is at most `target`."""
-    return bisect.bisect_left(
-        range(ENDLESS), True, lo=1, key=lambda r: math.sqrt(math.log(4 * pool * r**2 / delta) / (2 * r)) <= target
-    )
+    return bisect.bisect_left(range(ENDLESS), True, lo=1, key=lambda r: bool(radius(r, pool, delta) <= target))
 
 
 class Track(Protocol):
