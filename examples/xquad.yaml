@@ -5,7 +5,6 @@ fields:
   group: lang
 k: 3
 budget: 10%
-schedule: async
 
 vars:
   instruction:

@@ -21,6 +21,7 @@ class FieldsConfig(Strict):
 
 
 class Config(Settings):
+    schedule: Literal["rounds", "async"] = "async"
     tasks: Annotated[Names, Field(min_length=1)]
     fields: FieldsConfig = FieldsConfig()
     encoding: Annotated[str, AfterValidator(known_encoding)] | None = None

@@ -3,7 +3,6 @@
 tasks: tasks.jsonl
 k: 3
 budget: 20%
-schedule: async
 holdout: 0.3
 holdout_budget: 55% # with so few tasks, a narrow interval takes much of the budget
 holdout_members: all # so that the report can measure a vote

@@ -3,7 +3,6 @@
 tasks: tasks.jsonl
 k: 2
 budget: 300
-schedule: async
 
 models:
   t5-small: {backend: transformers, model: google/flan-t5-small}

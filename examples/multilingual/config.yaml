@@ -4,7 +4,6 @@ tasks: tasks.jsonl
 fields: {cluster: source_id, group: lang} # a question's Hindi and Thai versions stay on one side of the split
 k: 3
 budget: 10% # for the paper's whole table instead: no budget, and method: erm
-schedule: async
 
 vars: phrases.yaml
 sampling: {temperature: 0, max_tokens: 256}

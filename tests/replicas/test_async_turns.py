@@ -35,6 +35,13 @@ def test_models_that_take_turns_are_reloaded_less_than_in_rounds_and_still_chose
     assert (result.calls.lost, flowing.running) == (0, [])
 
 
+def test_a_config_that_names_no_schedule_does_not_wait_for_each_round(tmp_path):
+    project = make(tmp_path, [1] * 3)
+    assert not project.workload().problem.is_async
+    del project.config["schedule"]
+    assert project.workload().problem.is_async
+
+
 def test_rounds_on_gpus_are_few_unless_the_user_says_otherwise(tmp_path):
     wide, narrow = batching(tmp_path, 3, 3), batching(tmp_path, 3, 3, max_rounds=60)
     assert wide.run().queries.rounds <= 10 < 30 < narrow.run().queries.rounds
@@ -53,7 +60,7 @@ def test_a_candidate_that_never_answers_stops_an_async_run_early(tmp_path):
 
 
 def test_a_budget_in_time_includes_the_loading_and_the_check(tmp_path):
-    cluster = batching(tmp_path, 3, 3, 6000, budget="150s")
+    cluster = batching(tmp_path, 3, 3, 6000, budget="150s", schedule="async")
     result = cluster.run()
     assert 135 < cluster.seconds <= 150
     assert result.holdout.tasks > 100
@@ -61,7 +68,7 @@ def test_a_budget_in_time_includes_the_loading_and_the_check(tmp_path):
 
 
 def test_a_budget_in_time_gives_every_model_a_turn_and_the_check_time_to_load(tmp_path):
-    cluster = batching(tmp_path, 6, 2, 3000, budget="15min")
+    cluster = batching(tmp_path, 6, 2, 3000, budget="15min", schedule="async")
     result = cluster.run()
     assert cluster.seconds <= 900
     assert min(record.answered for record in result.candidates) >= 20

@@ -61,6 +61,7 @@ class Project:
             "tasks": "tasks.jsonl",
             "k": 3,
             "method": "budgeted",
+            "schedule": "rounds",  # not the default, but a run then repeats exactly
             "models": {f"m{n}": {"backend": "openai", "model": f"m{n}", "base_url": url} for n in range(models)},
             "prompts": {"bare": {"user": "{{ question }}"}, "terse": {"system": "Be brief.", "user": "{{ question }}"}},
             "sampling": {"temperature": 0, "max_tokens": 16},
