@@ -14,7 +14,8 @@ import yaml
 from esel.backends import load_backend
 from esel.backends.credentials import check_credentials
 from esel.ledger import Ledger
-from esel.live.resume import as_stored, finished_result
+from esel.live.resume import finished_result
+from esel.live.stored import as_stored
 from esel.live.supervisor import Supervisor
 from esel.workers import TaskPool
 from esel.workloads.from_config import ConfigWorkload

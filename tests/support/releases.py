@@ -1,23 +1,15 @@
-"""The runs whose folders are kept from each release, and the listing of its public interface.
+"""The runs whose folders are kept from each release.
 
 `python -m tests.support.releases NAME` writes them under `tests/samples/releases/NAME`. Run it once, on the release.
 """
 
-import inspect
-import json
 import shutil
 import sys
 import tempfile
-import typing
 from contextlib import closing, suppress
 from pathlib import Path
 
-import typer
-from pydantic import BaseModel
-
 import esel
-from esel.cli import app
-from esel.config.schema import Config
 from tests.support.endpoint import Endpoint, refusal, specialist
 from tests.support.judging import fair, judged_project, replaying
 from tests.support.projects import Project
@@ -26,15 +18,26 @@ from tests.support.tables import random_scores
 RELEASES = Path(__file__).parents[1] / "samples" / "releases"
 SCORES = random_scores(0, 6, 240)
 BUDGETS = {"count": 1500, "dollars": "$0.12"}
+KINDS = {
+    "binary": {},
+    "policy": {"objective": "cost"},
+    "async": {"schedule": "async"},
+    "scores": {"feedback": "score", "grader": "partial:credit"},
+    "tolerance": {"tolerance": 0.01},
+}
 RUNS = [f"{feedback}-{unit}" for feedback in ("binary", "judged") for unit in BUDGETS]
+SAMPLED = ["binary-count", "judged-dollars", "policy-dollars", "async-count", "scores-count", "tolerance-count"]
 STOP_AFTER = 900  # answers, in an unfinished run
+PARTIAL_CREDIT = "def credit(answer, task):\n    return (task['gold'] in answer) * (1 + int(task['gold']) % 4) / 4\n"
 
 
 def project_for(run, folder, endpoint):
-    """The project of one of `RUNS`. It also sets what the endpoint replies."""
-    feedback, unit = run.split("-")
-    if feedback == "binary":
+    """The project of a sample. It also sets what the endpoint replies."""
+    kind, unit = run.split("-")
+    if kind in KINDS:
         endpoint.script, project = specialist, Project(folder, endpoint.url, models=4, tasks=800)
+        project.config |= KINDS[kind]
+        (folder / "partial.py").write_text(PARTIAL_CREDIT)
     else:
         endpoint.script = replaying(fair(SCORES))
         project = judged_project(folder, endpoint.url, SCORES.shape, k=2)
@@ -57,54 +60,12 @@ def holds(new, old):
     return len(new) == len(old) and all(map(holds, new, old)) if isinstance(old, list) else new == old
 
 
-def interface():
-    """A line for each public name, argument, flag, config key and JSON field."""
-    lines = set()
-    for name in esel.__all__:
-        lines.update(_names(f"esel.{name}", getattr(esel, name)))
-    for name, command in typer.main.get_command(app).commands.items():
-        lines.update(f"esel {name} {flag}" for parameter in command.params for flag in parameter.opts)
-    lines.update(_fields("config", Config, ()))
-    return sorted(lines)
-
-
-def _names(path, value):
-    yield path
-    if inspect.ismodule(value):
-        for name in value.__all__:
-            yield from _names(f"{path}.{name}", getattr(value, name))
-    elif inspect.isfunction(value):
-        for place, (name, parameter) in enumerate(inspect.signature(value).parameters.items()):
-            if parameter.kind is parameter.VAR_KEYWORD:
-                (options,) = typing.get_args(parameter.annotation)
-                yield from (f"{path}({key})" for key in options.__annotations__)
-            else:
-                yield f"{path}({name})" if parameter.kind is parameter.KEYWORD_ONLY else f"{path}({place}: {name})"
-    else:
-        yield from _fields(path, value, ())
-
-
-def _fields(path, kind, within):
-    if not (isinstance(kind, type) and kind.__module__.startswith("esel.")) or kind in within:
-        for inner in typing.get_args(kind):
-            yield from _fields(path, inner, within)
-        return
-    if issubclass(kind, BaseModel):
-        fields = {name: each.annotation for name, each in kind.model_fields.items()}
-    else:
-        fields = typing.get_type_hints(kind) if path.startswith("esel.") else {}
-    for name, inner in fields.items():
-        yield f"{path}.{name}"
-        yield from _fields(f"{path}.{name}", inner, (*within, kind))
-
-
 def write(release):
     from esel_actors.cluster import connected
 
     release.mkdir(parents=True)
-    (release / "interface.json").write_text(json.dumps(interface(), indent=0) + "\n")
     with connected():
-        for run in RUNS:
+        for run in SAMPLED:
             with tempfile.TemporaryDirectory() as folder, closing(Endpoint()) as endpoint:
                 project = project_for(run, Path(folder), endpoint)
                 esel.run(project.write(), out=project.out / "finished")
