@@ -17,7 +17,8 @@ from esel.inputs.yaml_file import YamlFile
 from esel.ledger import Ledger, ledger_path
 from esel.live.dry_run import Forecast, forecast
 from esel.live.history import as_challenge
-from esel.live.resume import as_stored, finished_result
+from esel.live.resume import finished_result
+from esel.live.stored import as_stored
 from esel.replicas.placement import Node, check_fit
 from esel.result import Result
 from esel.workloads.from_config import ConfigWorkload

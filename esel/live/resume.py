@@ -2,23 +2,23 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from esel._version import __version__
 from esel.budget import as_money
-from esel.calls import Entry, Query
+from esel.calls import Query
 from esel.errors import InputError
 from esel.estimation import Scorecard
 from esel.ledger import Ledger, SelectionRow
 from esel.live.history import record_choice
+from esel.live.stored import stored_entries
 from esel.planner import BudgetPlanner
 from esel.result import Result, parse_result, with_names
 from esel.selectors.registry import decision_version
 from esel.spending.cap import SpendingCap
 from esel.spending.estimates import costs_for
 from esel.workloads.base import Workload
-from esel.workloads.from_config import ConfigWorkload
 
 STARTS_AGAIN = "so the selection starts again. Every answer that was paid for is reused."
 
@@ -32,23 +32,6 @@ class Opened:
     free: list[Query]  # that imported answers, or those from before it began, may settle
     notes: list[str]
     warnings: list[str]
-
-
-def as_stored(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
-    """The workload, knowing the hashes and the names that the ledger first had for its candidates."""
-    workload = workload.with_stored_sources(ledger.sources())
-    graders = {row.grader for row in ledger.selections()}
-    if workload.grader_identity in graders and workload.grading not in graders:
-        entries = _entries(ledger, workload, ledger.answer_count())
-        workload = workload.with_earlier_reading((source, entry.answer) for source, entry, _ in entries)
-    if any(row.job == workload.identity for row in ledger.selections()):
-        return workload
-    first: dict[str, str] = {}
-    for source, entry, queries in _entries(ledger, workload, ledger.answer_count()):
-        if source in workload.candidates.sources:
-            for query in queries:
-                first.setdefault(workload.problem.candidates[query.row], entry.buyer[0])
-    return workload.with_stored_names(first)
 
 
 def finished_result(ledger: Ledger, workload: Workload) -> Result | None:
@@ -117,12 +100,6 @@ def _available(rows: Sequence[SelectionRow], workload: Workload, cap: SpendingCa
     return max(0, cap.remaining - cap.reserve)
 
 
-def _entries(ledger: Ledger, workload: Workload, baseline: int) -> Iterator[tuple[str, Entry, list[Query]]]:
-    for source in workload.sources():
-        for entry in ledger.entries(source, baseline):
-            yield source, entry, list(workload.served_by(source, entry))
-
-
 class _Reused:
     """The answers up to `baseline` that this workload can use, and what they cost in the budget's unit."""
 
@@ -130,7 +107,7 @@ class _Reused:
         self.queries = dict.fromkeys(workload.imported())
         self.answers, self.cost, self.held_out_cost = 0, 0.0, 0.0
         mean = cap.money / max(1, cap.calls)  # for a model that is paid by the hour
-        for _, entry, served in _entries(ledger, workload, baseline):
+        for _, entry, served in stored_entries(ledger, workload, baseline):
             if served:
                 self.queries.update(dict.fromkeys(served))
                 cost = 1 if not cap.is_money else mean if entry.answer.cost is None else as_money(entry.answer.cost)

@@ -60,6 +60,9 @@ class ConfigWorkload(Workload):
     def challenging(self, challenge: Challenge, settings: Mapping[str, object]) -> "ConfigWorkload":
         return self._with(config=self.config.model_copy(update=settings), _challenge=challenge)
 
+    def scheduled(self, schedule: str) -> "ConfigWorkload":
+        return self._with(config=self.config.model_copy(update={"schedule": schedule}))
+
     def with_stored_sources(self, stored: Mapping[str, str]) -> "ConfigWorkload":
         """Filing its answers under an earlier release's hashes, where a ledger has those."""
         sources = Sources(self.project.file.numbers, stored)
