@@ -21,6 +21,8 @@ class Answer:
     cost: float | None = None
     cached_tokens: int = 0  # of the input. It only lowers the cost, so ledgers do not keep it.
     seconds: float | None = field(default=None, compare=False)  # from sending to the reply; only for `esel answers`
+    cache_write_tokens: int = 0  # of the input
+    served: str | None = field(default=None, compare=False)  # the model that an endpoint says gave it
 
 
 class Fault(enum.Enum):

@@ -1,12 +1,66 @@
 """Names for the caller's own candidates and tasks, which may be any objects."""
 
 import numbers
+import re
+import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from esel.errors import InputError, describe
 from esel.outcomes import TaskLabel
+
+_SPACES = re.compile("[\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000]")
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]*)\.0+")
+
+
+def _plain(text: str) -> str:
+    if text.isascii():
+        return text
+    text = text.encode(errors="backslashreplace").decode()
+    return unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", text)))
+
+
+def canonical_name(value: object) -> str:
+    """An id or a name, the same however it was saved: 12, 12.0 and "12.0 " agree, but not "007" and 7."""
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral) and float(value).is_integer():
+        return str(int(float(value)))
+    text = _plain(str(value)).strip()
+    return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
+
+
+def canonical_text(text: str) -> str:
+    """The same for texts that differ only in their white space or their Unicode form."""
+    return " ".join(_plain(text).split())
+
+
+def join_twins(
+    tasks: Sequence[TaskLabel], texts: Iterable[str | None], age: Callable[[TaskLabel], float] = lambda task: 0
+) -> list[TaskLabel]:
+    """The tasks, with those of equal text in one cluster, along with the clusters that they were in.
+
+    A joined cluster takes the name, and so the side of the split, of its task of the greatest `age`.
+    """
+    parents: dict[str, str] = {}
+
+    def root(unit: str) -> str:
+        while (parent := parents.get(unit, unit)) != unit:
+            parents[unit] = parents.get(parent, parent)
+            unit = parent
+        return unit
+
+    first: dict[str, str] = {}
+    for task, text in zip(tasks, texts, strict=True):
+        if text := canonical_text(text or ""):
+            ours, theirs = root(task.unit), root(first.setdefault(text, task.unit))
+            if ours != theirs:
+                parents |= {ours: theirs, theirs: theirs}
+    names: dict[str, str] = {}
+    for task in sorted((task for task in tasks if task.unit in parents), key=lambda task: (-age(task), task.unit)):
+        names.setdefault(root(task.unit), task.unit)
+    return [replace(task, cluster=names[root(task.unit)]) if task.unit in parents else task for task in tasks]
 
 
 def as_arrow(value: Any, what: str) -> Any:
