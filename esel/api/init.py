@@ -54,7 +54,6 @@ tasks: {tasks}{reading}
 
 k: 2            # how many candidates you will ship
 budget: 500     # a hard cap on calls, across restarts: a count, or a share of the full grid such as 10%
-schedule: async # go on as replies arrive, without waiting for each round's slowest
 holdout: 0.25   # the share of tasks kept for checking the committee
 
 # The candidates are models x prompts. This model is only for a first try: it runs on a CPU, and needs esel[cpu].
