@@ -4,10 +4,11 @@ ARG VLLM_VERSION=v0.35.0
 FROM vllm/vllm-openai:${VLLM_VERSION}
 
 # Ray's launcher sets up workers from the head with ssh and rsync, and KubeRay calls `python`.
+# libseccomp and bubblewrap confine the replies that the code grader runs.
 # Ubuntu drops old versions from its archive, so pinning these would break the build.
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends openssh-client rsync \
+    && apt-get install --yes --no-install-recommends bubblewrap libseccomp2 openssh-client rsync \
     && rm -rf /var/lib/apt/lists/* \
     && ln -sf "$(command -v python3)" /usr/local/bin/python
 

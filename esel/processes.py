@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
@@ -132,22 +132,40 @@ class FunctionProcess:
 def serve(descriptor: int) -> None:
     """The child's side."""
     os.set_inheritable(descriptor, False)
+    own = os.getpid()
+
+    def in_this_process(action: Callable[..., Any], *arguments: Any) -> Any:
+        """A process that the action forks may return here too. It ends as a program would, and never answers."""
+        status = 0
+        try:
+            return action(*arguments)
+        except BaseException as error:
+            code = error.code if isinstance(error, SystemExit) else 1
+            status = code if isinstance(code, int) else int(code is not None)
+            raise
+        finally:
+            for stream in (sys.stdout, sys.stderr):
+                with suppress(Exception):
+                    stream.flush()
+            if os.getpid() != own:
+                os._exit(status & 0xFF)
+
+    def called(*arguments: Any) -> Any:
+        returned = function(*arguments)
+        return _portable(runner.run(_awaited(returned)) if inspect.isawaitable(returned) else returned)
+
     with Connection(descriptor) as connection, asyncio.Runner() as runner, suppress(EOFError):
         try:
-            function = connection.recv().load()
+            function = in_this_process(connection.recv().load)
         except InputError as error:
             return connection.send(error)
         connection.send(None)
         while True:
             arguments = connection.recv()
             try:
-                returned = function(*arguments)
-                returned = _portable(runner.run(_awaited(returned)) if inspect.isawaitable(returned) else returned)
+                returned = in_this_process(called, *arguments)
             except BaseException as error:  # sys.exit too
                 returned = (CallRaised if isinstance(error, Exception) else CallFailed)(f"raised {describe(error)}")
-            for stream in (sys.stdout, sys.stderr):
-                with suppress(Exception):
-                    stream.flush()
             connection.send(returned)
 
 

@@ -1,4 +1,4 @@
-"""The `code` grader: runs a reply's Python against its task's tests, in a child process. This is no sandbox."""
+"""The `code` grader: runs a reply's Python against its task's tests, in a confined child process."""
 
 import ast
 import os
@@ -7,7 +7,8 @@ import sys
 import tempfile
 import textwrap
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ import regex
 from esel.errors import InputError
 from esel.graders.builtin import Rule
 from esel.graders.code_runner import TIMED_OUT
+from esel.graders.confinement import WAYS, Way, unconfined
 from esel.graders.custom import TimeLimit
 from esel.inputs.records import Record, is_blank, unpacked
 from esel.outcomes import Miss
@@ -39,6 +41,7 @@ class Code(Rule):
     entry_point: str = "entry_point"
     memory_mb: Count = 2048
     command: Names = ()
+    confine: bool = True  # unless there is a `command`, which must see to that
     concurrency: Count | None = None
     timeout: TimeLimit = 10
 
@@ -134,9 +137,16 @@ def programs(reply: str, prompt: str, tests: str) -> list[list[str]]:
 class CodeRunner:
     """A slot that starts a process for each reply."""
 
-    def __init__(self, config: Code, place: str) -> None:
-        self._config, self._place, self._closed = config, place, False
+    def __init__(self, config: Code, place: str, way: Way | None = None) -> None:
+        self._config, self._place, self._way, self._closed = config, place, way, False
         self._runner = Path(__file__).with_name("code_runner.py").read_text()
+
+    def check(self) -> None:
+        """Raises InputError if no reply could be run on this machine."""
+        try:
+            self.call("pass", [{"prompt": "", "tests": ""}])
+        except CallRaised as error:
+            raise InputError(f"{self._place}: it {error}.") from None
 
     def call(self, *arguments: Any) -> Literal[True] | Miss:
         (reply, (target,)), config = arguments, self._config
@@ -146,10 +156,12 @@ class CodeRunner:
             tempfile.TemporaryDirectory(prefix="esel-code-", ignore_cleanup_errors=True) as folder,
             tempfile.TemporaryFile() as program,
             tempfile.TemporaryFile() as output,
+            (self._way or self._chosen_way())(Path(folder)) as start,
         ):
-            program.write(f"{self._runner}\nrun(*{given!a})\n".encode())
+            program.write(f"{self._runner}\n{start.prelude}\nrun(*{given!a})\n".encode())
             program.seek(0)
-            child = self._start(folder, stdin=program, stdout=output, stderr=output)
+            streams = {"stdin": program, "stdout": output, "stderr": output, "pass_fds": start.descriptors}
+            child = self._start(start.command, folder, **streams)
 
             def said() -> str:
                 return os.pread(output.fileno(), 1 << 16, 0).decode(errors="replace")
@@ -159,7 +171,7 @@ class CodeRunner:
                 while child.process.poll() is None and time.monotonic() < deadline and not self._closed:
                     if not running and (running := started in said()):
                         deadline = time.monotonic() + config.timeout
-                    time.sleep(POLL_SECONDS / 10)
+                    (start.attend or time.sleep)(POLL_SECONDS / 25)
                 timed_out = child.process.poll() in (None, TIMED_OUT)
             finally:
                 child.kill()
@@ -173,8 +185,20 @@ class CodeRunner:
             raised = said().partition(started)[2].partition("\n")[0]
             return Miss(raised or f"{ending(child.process.returncode)} before the tests ended")
 
-    def _start(self, folder: str, **streams: Any) -> Child:
-        command = self._config.command or [sys.executable, "-s", "-X", "utf8", "-"]
+    def _chosen_way(self) -> Way:
+        if self._config.command or not self._config.confine:
+            return unconfined(self._config.command)
+        for way in WAYS.values():
+            if not _lack(way):
+                return way
+        lacks = "; ".join(f"{name}: {_lack(way)}" for name, way in WAYS.items())
+        raise InputError(
+            f"{self._place}: nothing on this machine can confine the replies' code ({lacks}). Give the code grader a "
+            "`command` that starts a sandbox, such as Docker. Or write `confine: false`, which lets a reply read and "
+            "delete your files and use the network. See docs/graders.md."
+        )
+
+    def _start(self, command: Sequence[str], folder: str, **streams: Any) -> Child:
         environment = {"PATH": os.environ.get("PATH", os.defpath), "HOME": folder, "TMPDIR": folder}
         environment |= {"PYTHONHASHSEED": "0", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         environment |= {name: os.environ[name] for name in ["LD_LIBRARY_PATH"] if name in os.environ}
@@ -185,3 +209,14 @@ class CodeRunner:
 
     def close(self) -> None:
         self._closed = True
+
+
+@cache
+def _lack(way: Way) -> str | None:
+    """Why a right reply does not pass when it is confined in this way, if it does not."""
+    try:
+        trial = [{"prompt": "", "tests": "import decimal, hashlib, json, zlib"}]
+        verdict = CodeRunner(Code(type="code"), "grader", way).call("pass", trial)
+    except (OSError, CallRaised) as error:
+        return str(error)
+    return verdict.reason if isinstance(verdict, Miss) else None

@@ -19,7 +19,7 @@ TIMED_OUT = 124  # an exit status
 def run(programs: list[list[str]], tests: str, memory: int, seconds: float, started: str, passed: str) -> None:
     """Prints one line: `started`, and then `passed` if the tests run to their end, or else what was raised.
 
-    An answer that exits prints neither, and so has not passed.
+    An answer that exits prints neither, and so has not passed. Nor does a process that it forks print anything.
     """
     limits = {resource.RLIMIT_AS: memory, resource.RLIMIT_FSIZE: MAX_FILE_BYTES, resource.RLIMIT_CORE: 0}
     for kind, limit in limits.items():
@@ -28,7 +28,7 @@ def run(programs: list[list[str]], tests: str, memory: int, seconds: float, star
     report, nowhere = os.dup(1), os.open(os.devnull, os.O_RDWR)
     for stream in (0, 1, 2):
         os.dup2(nowhere, stream)
-    write, leave = os.write, os._exit
+    write, leave, pid, own = os.write, os._exit, os.getpid, os.getpid()
     write(report, started.encode())
     # The parent keeps the time too, but it cannot reach into a container.
     signal.signal(signal.SIGALRM, lambda *_: leave(TIMED_OUT))
@@ -40,11 +40,15 @@ def run(programs: list[list[str]], tests: str, memory: int, seconds: float, star
             exec(source, vars(module))
         module.__name__ = "__main__" if "unittest" not in tests else "solution"
         exec(compile(tests, "tests", "exec", dont_inherit=True), vars(module))
-        write(report, f"{passed}\n".encode())
+        if pid() == own:
+            write(report, f"{passed}\n".encode())
     except BaseException as error:
+        if pid() != own:
+            raise
         write(report, f"{_reason(error, tests)}\n".encode(errors="replace"))
     finally:
-        leave(0)
+        if pid() == own:
+            leave(0)
 
 
 class _NotPython(Exception):

@@ -65,6 +65,11 @@ class Grader:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_pool": None}
 
+    def check(self) -> None:
+        """Raises InputError if it could grade nothing on this machine."""
+        if isinstance(self._config, Code):
+            CodeRunner(self._config, self._place).check()
+
     def key(self, task: int, reply: str | None) -> str | None:
         """Where to file the verdict. Only those of child processes are filed, since they may be slow or unsteady."""
         if self.open_slot is None:

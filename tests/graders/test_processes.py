@@ -53,6 +53,14 @@ def test_an_exit_a_crash_or_a_hang_costs_only_its_own_call(tmp_path):
     assert is_gone(int((tmp_path / "pid").read_text()))
 
 
+@pytest.mark.parametrize("ending", ["sys.exit(3)", "1 / 0", "pass"])
+def test_a_forked_child_never_answers(tmp_path, ending):
+    status = {"sys.exit(3)": 3, "1 / 0": 1, "pass": 0}[ending]
+    forks = f"if os.fork():\n    assert os.waitstatus_to_exitcode(os.wait()[1]) == {status}\nelse:\n    {ending}"
+    found = verdicts(own(tmp_path, timeout=20), [(0, forks), (0, "raise KeyError"), (0, "pass")] * 2)
+    assert list(map(str, found)) == ["right", "raised KeyError", "right"] * 2
+
+
 def test_calls_run_alone_by_default_and_together_when_asked(tmp_path):
     alone = "os.mkdir(lock := task['folder'] + '/lock'); time.sleep(0.05); os.rmdir(lock)"
     assert verdicts(own(tmp_path), [(0, alone)] * 4) == ["right"] * 4
