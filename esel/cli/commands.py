@@ -42,7 +42,8 @@ def run(
     address: Address = None,
     budget: LiveBudget = None,
     schedule: Annotated[
-        str | None, Option(metavar="HOW", help="Wait for each batch of replies (rounds), or do not (async).")
+        str | None,
+        Option(metavar="HOW", help="Wait for each batch of replies (rounds), or do not (async, the default)."),
     ] = None,
     tolerance: Annotated[
         str | None, Option(metavar="T", help="Stop once sure to be within this share of the best, such as 0.01.")
