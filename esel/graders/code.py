@@ -3,7 +3,6 @@
 import ast
 import os
 import secrets
-import sys
 import tempfile
 import textwrap
 import time
