@@ -21,7 +21,10 @@ from esel.errors import InputError, RunStopped
 from esel.ledger_schema import APPLICATION_ID, LEDGER_VERSION, MIGRATIONS, SCHEMA
 from esel.outcomes import Cells
 
-ENTRY = "id, input, candidate, task, text, reasoning, truncated, input_tokens, output_tokens, score, cost"
+ENTRY = (
+    "id, input, candidate, task, text, reasoning, truncated, input_tokens, output_tokens, score, cost, "
+    "cache_write_tokens"
+)
 
 
 @dataclass(frozen=True)
@@ -199,11 +202,24 @@ class Ledger:
         texts = (_storable(answer.text), _storable(answer.reasoning))
         rest = (answer.truncated, answer.input_tokens, answer.output_tokens, answer.score, answer.cost)
         cursor = self._db.execute(
-            "INSERT OR IGNORE INTO answers VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            (*key, *buyer, *texts, *rest, answer.seconds),
+            "INSERT OR IGNORE INTO answers VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (*key, *buyer, *texts, *rest, answer.seconds, answer.cache_write_tokens, _storable(answer.served)),
         )
         earlier = None if cursor.rowcount else self.find(key)
-        return earlier or Entry(cursor.lastrowid or 0, key.input, buyer, Answer(texts[0], texts[1], *rest))
+        stored = Answer(texts[0], texts[1], *rest, cache_write_tokens=answer.cache_write_tokens)
+        return earlier or Entry(cursor.lastrowid or 0, key.input, buyer, stored)
+
+    def refile(self, answers: Iterable[int], source: str) -> None:
+        """Move the answers with these ids to another source, unless it has an answer to the same input."""
+        self._db.executemany("UPDATE OR IGNORE answers SET source = ? WHERE id = ?", ((source, n) for n in answers))
+
+    def pins(self, kind: str) -> dict[str, Any]:
+        """What the folder has settled of this kind, by name."""
+        return {name: json.loads(v) for name, v in self.ask("SELECT name, value FROM pins WHERE kind = ?", (kind,))}
+
+    def set_pins(self, kind: str, values: Mapping[str, object]) -> None:
+        rows = ((kind, _storable(name), json.dumps(value)) for name, value in values.items())
+        self._db.executemany("INSERT OR REPLACE INTO pins VALUES (?, ?, ?)", rows)
 
     def find(self, key: Key) -> Entry | None:
         row = self._db.execute(f"SELECT {ENTRY} FROM answers WHERE source = ? AND input = ?", key).fetchone()
@@ -327,8 +343,9 @@ def _round(
 
 
 def _entry(row: tuple[Any, ...]) -> Entry:
-    number, asked, candidate, task, text, reasoning, truncated, *rest = row
-    return Entry(number, asked, (candidate, task), Answer(text, reasoning, bool(truncated), *rest))
+    number, asked, candidate, task, text, reasoning, truncated, read, written, score, cost, cache_writes = row
+    answer = Answer(text, reasoning, bool(truncated), read, written, score, cost, cache_write_tokens=cache_writes)
+    return Entry(number, asked, (candidate, task), answer)
 
 
 def _spending_in_results(folder: Path) -> Iterator[tuple[int, float, Path]]:

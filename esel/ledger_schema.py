@@ -2,7 +2,7 @@
 
 from esel.budget import BILLION
 
-LEDGER_VERSION = 3
+LEDGER_VERSION = 4
 APPLICATION_ID = int.from_bytes(b"esel")
 
 # A new ledger is made as version 1 and migrated, so that old and new ones cannot differ.
@@ -71,4 +71,12 @@ CREATE TABLE marks (
 CREATE TABLE choices (selection INTEGER PRIMARY KEY, record TEXT NOT NULL);
 COMMIT;
 """
-MIGRATIONS = (TO_VERSION_2, TO_VERSION_3)
+TO_VERSION_4 = """
+BEGIN IMMEDIATE;
+PRAGMA user_version = 4;
+ALTER TABLE answers ADD COLUMN cache_write_tokens INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE answers ADD COLUMN served TEXT;
+CREATE TABLE pins (kind TEXT NOT NULL, name TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (kind, name)) WITHOUT ROWID;
+COMMIT;
+"""
+MIGRATIONS = (TO_VERSION_2, TO_VERSION_3, TO_VERSION_4)
