@@ -1,5 +1,6 @@
 """The `math` grader: finds a reply's final expression, which `math_check.py` compares in a child process."""
 
+from decimal import Context
 from typing import Any, Literal
 
 import regex
@@ -45,6 +46,7 @@ _SYMBOLS = str.maketrans(
 
 
 class Math(Rule):
+    version = 1
     type: Literal["math"]
     gold: str
     concurrency: Count = 1
@@ -116,8 +118,8 @@ def _number(text: str) -> str | None:
         value := given_number(text, ".")
     ) is None or value.numerator.bit_length() + value.denominator.bit_length() > 9000:
         return None
-    if value.denominator > 10**20:  # a root, or a multiple of pi
-        return f"{value.numerator / value.denominator:.15f}" if abs(value) < 10**15 else None
+    if value.denominator > 10**20:  # a root, a multiple of pi, or a very small number
+        return f"{Context(prec=16).divide(value.numerator, value.denominator):f}" if abs(value) < 10**15 else None
     return str(value) if value.denominator == 1 else f"\\frac{{{value.numerator}}}{{{value.denominator}}}"
 
 

@@ -123,6 +123,60 @@ def test_math_compares_expressions_and_has_a_time_limit():
     assert str(verdicts(grader, [(0, r"\boxed{9^{9^{9^{9}}} - (10^{9})!}")])[0]) == "timed out after 1 s"
 
 
+UNEQUAL = [
+    (r"1.6\times10^{-19}", r"6.6\times10^{-34}"),
+    (r"1.6\times10^{-19}", r"1.7\times10^{-19}"),
+    (r"4\times10^{-21}", r"-4\times10^{-21}"),
+    ("0.0000003", "0.0000001"),
+    ("0.000001", "0.0000014"),
+    ("0.0001234", "0.0001231"),
+    ("0", "0.00000001"),
+    ("0", "e^{-90}"),
+    ("2^{-80}", "2^{-81}"),
+    (r"\frac{1}{40!}", r"\frac{1}{41!}"),
+    (r"\pi + 10^{-30}", r"\pi + 10^{-31}"),
+    (r"0.00001\%", r"0.00002\%"),
+    ("10^{-20} x", "10^{-25} x"),
+    ("x = 2^{-80}", "x = 2^{-81}"),
+    ("x < 2^{-80}", "x < 2^{-81}"),
+    ("(1, 2, 0.0000003)", "(1, 2, 0.0000001)"),
+    ("[0.0000003, 1)", "[0.0000001, 1)"),
+    (r"\{2^{-80}, 1\}", r"\{2^{-81}, 1\}"),
+    (r"\begin{pmatrix} 1 \\ 0.0000003 \end{pmatrix}", r"\begin{pmatrix} 1 \\ 0.0000001 \end{pmatrix}"),
+]
+EQUAL = [
+    (r"1.6\times10^{-19}", r"16\times10^{-20}"),
+    (r"1.6\times10^{-19}", "0.00000000000000000016"),
+    (r"2.5\times10^{-7}", r"\frac{1}{4000000}"),
+    ("2^{-80}", "4^{-40}"),
+    (r"\frac{1}{3}", "0.333333"),
+    (r"\frac{1}{810}", "0.001235"),
+    (r"\sqrt{2}", "1.414214"),
+    (r"1 + \sqrt{2}", r"\sqrt{3 + 2\sqrt{2}}"),
+    ("0", r"\sin(\pi)"),
+    ("0.3", "0.1 + 0.2"),
+    (r"9\%", "9"),
+    (r"12.5\%", "0.125"),
+    ("y = 0.5x", r"y = \frac{x}{2}"),
+]
+
+
+def test_math_tells_small_values_apart():
+    pairs = [*UNEQUAL, *EQUAL]
+    pairs += [pair[::-1] for pair in pairs]
+    grader = grader_for({"type": "math", "gold": "gold"}, [{"gold": gold} for gold, _ in pairs])
+    found = verdicts(grader, [(task, rf"\boxed{{{reply}}}") for task, (_, reply) in enumerate(pairs)])
+    expected = (["wrong"] * len(UNEQUAL) + ["right"] * len(EQUAL)) * 2
+    assert dict(zip(pairs, found, strict=True)) == dict(zip(pairs, expected, strict=True))
+
+
+@pytest.mark.parametrize("kind", ["math", "numeric"])
+def test_a_small_value_in_a_sentence_keeps_its_digits(kind):
+    grader = grader_for({"type": kind, "gold": "gold"}, [{"gold": r"3.2\times10^{-25}"}, {"gold": "0"}])
+    cells = [(task, f"It weighs {mass}e-25 kilograms in all") for task, mass in [(0, 3.2), (0, 3.3), (1, 3.2)]]
+    assert verdicts(grader, cells) == ["right", "wrong", "wrong"]
+
+
 HUMAN_EVAL = {
     "prompt": 'from typing import List\n\n\ndef total(numbers: List[int]) -> int:\n    """Their sum."""\n',
     "entry_point": "total",
