@@ -60,12 +60,12 @@ class Function(NamedTuple):
     name: str
     folder: Path
     place: str
-    source: str | None = None  # the digest that its file must have
+    source: str | None = None  # the digest that its files must have
 
     def load(self) -> Any:
         function, source = load_function(self.name, self.folder, self.place)
         if self.source not in (None, source):
-            raise InputError(f"{self.place}: the file of {self.name} has changed since the run began. Run it again.")
+            raise InputError(f"{self.place}: a file of {self.name} has changed since the run began. Run it again.")
         return function
 
 
@@ -132,6 +132,7 @@ class FunctionProcess:
 def serve(descriptor: int) -> None:
     """The child's side."""
     os.set_inheritable(descriptor, False)
+    sys.dont_write_bytecode = True  # for imports inside the function; see `load_function`
     own = os.getpid()
 
     def in_this_process(action: Callable[..., Any], *arguments: Any) -> Any:

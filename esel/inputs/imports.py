@@ -1,0 +1,75 @@
+"""Finds the user's own files that a module imports, at any depth. It reads their source, and runs none of it."""
+
+import ast
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator
+from contextlib import suppress
+from importlib.machinery import PathFinder
+from importlib.util import find_spec, resolve_name
+from pathlib import Path
+
+
+def is_own(file: Path) -> bool:
+    """Whether it is no part of Python, of an installed package or of esel."""
+    installed = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    is_elsewhere = any(map(file.is_relative_to, [*installed, Path(__file__).parents[1]]))
+    return not (is_elsewhere or {"site-packages", "dist-packages"} & set(file.parts))
+
+
+def imported_files(module: str, file: Path) -> dict[str, Path]:
+    """By name, and without the module's own file. Its package counts as the user's even if it is installed."""
+    found, waiting, package = {module: file}, [module], module.partition(".")[0]
+    while waiting:
+        for name, path in _imports(importer := waiting.pop(), found[importer]):
+            is_beside = name.partition(".")[0] == package != "esel" and package not in sys.stdlib_module_names
+            if name not in found and (is_beside or is_own(path)):
+                found[name] = path
+                waiting.append(name)
+    return {name: path for name, path in found.items() if path != file}
+
+
+def _imports(module: str, file: Path) -> Iterator[tuple[str, Path]]:
+    """Also those inside functions, and those that a text names, as for `import_module` or `runpy`."""
+    package = module if file.stem == "__init__" else module.rpartition(".")[0]
+    yield from _located(package)
+    try:
+        tree = ast.parse(file.read_bytes())
+    except (SyntaxError, ValueError):  # compiled code, or a fault that importing it will report
+        return
+    for node in ast.walk(tree):
+        names = []
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            names = ["." * node.level + ".".join(filter(None, [node.module, alias.name])) for alias in node.names]
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("import_module", "__import__")):
+            names = [each.value for each in node.args[:1] if isinstance(each, ast.Constant) and type(each.value) is str]
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str) and node.value.endswith(".py"):
+            with suppress(OSError):
+                if (path := file.parent / node.value).is_file():
+                    yield node.value, path
+        for name in names:
+            with suppress(ImportError, ValueError):
+                yield from _located(resolve_name(name, package))
+
+
+def _located(name: str) -> Iterator[tuple[str, Path]]:
+    """The file of each package on the way to a module, and its own. `find_spec` would run those packages."""
+    parts, folders = name.split("."), None
+    for depth in range(1, len(parts) + 1 if name else 0):
+        try:
+            spec = find_spec(parts[0]) if folders is None else PathFinder.find_spec(parts[depth - 1], folders)
+        except (ImportError, ValueError):
+            return
+        if spec and spec.has_location and spec.origin and Path(spec.origin).is_file():
+            yield ".".join(parts[:depth]), Path(spec.origin)
+        if not (spec and spec.submodule_search_locations):
+            return
+        is_namespace = folders is not None and not spec.has_location  # whose own list looks for an imported parent
+        folders = (
+            [str(Path(folder, parts[depth - 1])) for folder in folders or ()]
+            if is_namespace
+            else list(spec.submodule_search_locations)
+        )
