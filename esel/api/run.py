@@ -111,6 +111,9 @@ def _check_machines(workload: ConfigWorkload, address: str | None) -> tuple[Sequ
     for name, model in workload.models.items():
         with _as_warning(warnings):
             check_credentials(model, workload.places[name])
+    if workload.grader:
+        with _as_warning(warnings):
+            workload.grader.check()
     one_of_each_backend = {model.backend: name for name, model in workload.models.items()}
     for name in () if address else one_of_each_backend.values():
         with _as_warning(warnings):
@@ -162,6 +165,8 @@ def _run_on_ray(
 ) -> tuple[Result, Mapping[str, str]]:
     for name, model in workload.models.items():
         check_credentials(model, workload.places[name])
+    if workload.grader:
+        workload.grader.check()
     if address is None and not workload.uses_gpus:
         for name, model in workload.models.items():  # otherwise a lack of GPUs is the first thing to say
             check_installed(model, workload.places[name])
