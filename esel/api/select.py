@@ -18,6 +18,7 @@ from esel.live.interrupts import Interrupted, interrupts
 from esel.live.request_queue import Limits, RequestQueue
 from esel.live.resume import finished_result
 from esel.live.session import Session
+from esel.live.versions import by_content
 from esel.result import Result
 from esel.settings import SelectionOptions, for_audit
 from esel.spending.cap import SpendingCap
@@ -127,10 +128,11 @@ class _FunctionRun:
         workload, settings, out = self._workload, self._workload.settings, self._workload.settings.out
         limits = Limits(settings.concurrency, settings.retries, FIRST_BACKOFF, settings.max_error_rate)
         with claim(out) if out else nullcontext(), closing(Ledger(out and ledger_path(out))) as ledger:
-            if (result := finished_result(ledger, workload)) is None:
-                queues = {workload.queue: RequestQueue(workload.queue, worker, limits)}
-                self._session = Session(workload, ledger, SpendingCap(ledger, workload, durable=bool(out)), queues)
-                result = await self._session.run()
+            with by_content(ledger, workload) if out else nullcontext(workload) as workload:
+                if (result := finished_result(ledger, workload)) is None:
+                    queues = {workload.queue: RequestQueue(workload.queue, worker, limits)}
+                    self._session = Session(workload, ledger, SpendingCap(ledger, workload, durable=bool(out)), queues)
+                    result = await self._session.run()
             if out:
                 write_result(out, result, workload)
         return workload.own_objects(result)

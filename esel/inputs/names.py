@@ -31,6 +31,13 @@ def canonical_name(value: object) -> str:
     return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
 
 
+def canonical_ids(written: Sequence[str]) -> list[str]:
+    """Those of one list. Two that stand side by side in it, such as sections 1 and 1.0, stay as they are written."""
+    names = list(map(canonical_name, written))
+    counts = Counter(names)
+    return [name if counts[name] == 1 else own for name, own in zip(names, written, strict=True)]
+
+
 def canonical_text(text: str) -> str:
     """The same for texts that differ only in their white space or their Unicode form."""
     return " ".join(_plain(text).split())
@@ -134,8 +141,10 @@ def resolve(wanted: Any, candidates: Sequence[Any], names: Sequence[str]) -> lis
 
     def name_of(item: Any) -> str:
         equal = (name for name, other in zip(names, candidates, strict=True) if other is item or other == item)
-        return own_name(item) or next(equal, repr(item))
+        name = own_name(item) or next(equal, repr(item))
+        return name if name in names else spellings.get(canonical_name(name), name)
 
+    spellings = dict(zip(canonical_ids(names), names, strict=True))
     return [name_of(item) for item in wanted]
 
 

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 from esel.calls import Entry, Query
 from esel.ledger import Ledger
+from esel.live.versions import on_its_split
 from esel.workloads.base import Workload
 from esel.workloads.from_config import ConfigWorkload
 
 
 def as_stored(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
     """The workload, knowing the hashes and the names that the ledger first had for its candidates."""
-    workload = workload.with_stored_sources(ledger.sources())
+    workload = on_its_split(ledger, workload).with_stored_sources(ledger.sources())
     graders = {row.grader for row in ledger.selections()}
     if workload.grader_identity in graders and workload.grading not in graders:
         entries = stored_entries(ledger, workload, ledger.answer_count())

@@ -1,7 +1,9 @@
 """What a session needs to know about the things it evaluates. A config and a user's function each provide it."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Self
 
 from esel.budget import Money
 from esel.calls import Answer, Call, Entry, Plan, Query
@@ -9,6 +11,7 @@ from esel.errors import InputError
 from esel.hashing import digest
 from esel.outcomes import PARTIAL_CREDIT, Grade, Miss, Verdict, as_grade
 from esel.problem import Problem
+from esel.workloads.labels import Labelling
 from esel.workloads.pricing import Pricing
 
 
@@ -16,6 +19,7 @@ class Workload(ABC):
     """Owns a problem, and turns each of its queries into a plan of calls."""
 
     problem: Problem
+    labelling: Labelling
     pricing: Mapping[str, Pricing]  # by queue
     concurrency: Mapping[str, int]  # likewise, for one replica
     started_at: float  # by `time.monotonic`, for a budget in time
@@ -27,6 +31,19 @@ class Workload(ABC):
     dropped: Mapping[str, str] = {}  # models that did not load, and why
     stored_models: Mapping[str, str] = {}  # the name that the ledger has for each model that has been renamed
     judge_queue: str | None = None  # the queue whose calls wait for the others' answers
+
+    def labelled(self, labelling: Labelling) -> Self:
+        return self if labelling == self.labelling else self._with(labelling=labelling)
+
+    def _with(self, **changes: object) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        changed._arrange()
+        return changed
+
+    @abstractmethod
+    def _arrange(self) -> None:
+        """Work out the problem, and all that follows from it."""
 
     @property
     def charges_gpu_time(self) -> bool:

@@ -1,6 +1,5 @@
 """A config's models and prompts as a workload."""
 
-import copy
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +17,7 @@ from esel.graders.ballots import ballot
 from esel.graders.grader import Grader
 from esel.graders.text import final_answer, has_channels
 from esel.hashing import digest
-from esel.inputs.records import Record, as_text, is_blank
+from esel.inputs.records import as_text, is_blank
 from esel.inputs.yaml_file import YamlFile
 from esel.judging.judge import JUDGE_QUEUE, Judge
 from esel.judging.prompts import CHECKING, COMPARING, bare_verdict
@@ -26,8 +25,9 @@ from esel.outcomes import Grade, Verdict
 from esel.previous import Challenge
 from esel.problem import arrange
 from esel.workloads.base import Workload
-from esel.workloads.candidates import Candidates
+from esel.workloads.candidates import Candidates, Renderings
 from esel.workloads.known import place_known
+from esel.workloads.labels import Labelling
 from esel.workloads.pricing import Pricing, reply_limit
 from esel.workloads.renames import stored_names
 from esel.workloads.scoring import feedback_of, scorer_of
@@ -48,7 +48,8 @@ class ConfigWorkload(Workload):
         self.config, self._audited = project.config, audited
         self._stored_names: Mapping[str, str] = {}
         self._challenge: Challenge | None = None
-        self._sources = Sources(project.file.numbers)
+        self._sources, self._renderings = Sources(project.file.numbers), Renderings(project)
+        self.labelling = Labelling.of([task.label for task in project.tasks.values()], self._renderings.texts())
         self._arrange()
 
     def without(self, dropped: Mapping[str, str]) -> "ConfigWorkload":
@@ -85,15 +86,9 @@ class ConfigWorkload(Workload):
         names, models = stored_names(self.project.pairings, first)
         return self._with(_stored_names=names, stored_models=models) if names else self
 
-    def _with(self, **changes: object) -> "ConfigWorkload":
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        changed._arrange()
-        return changed
-
     def _arrange(self) -> None:
         project, config, place = self.project, self.config, self.project.file.place
-        labels = [task.label for task in project.tasks.values()]
+        labels = self.labelling.labels
         batching = any(section.backend == "vllm" for section in [*config.models.values(), config.judge] if section)
         try:
             terms = (*feedback_of(config), self._audited)
@@ -114,16 +109,16 @@ class ConfigWorkload(Workload):
             ) from None
         self.problem = replace(problem, challenge=self._challenge)
         try:
-            self._bind([project.tasks[label.id].record for label in problem.tasks])
+            self._bind(self.labelling.places(problem.tasks))
         except InputError:
-            self._bind([task.record for task in project.tasks.values()])  # names the file's first fault
+            self._bind(range(len(labels)))  # names the file's first fault
             raise
         self._price_models()
         self._rows = {name: row for row, each in enumerate(problem.candidates) for name in (each, problem.stored(each))}
         self._columns = {task.id: column for column, task in enumerate(problem.tasks)}
         self._known, self.notes = place_known(project.known, problem, place("known"))
         dropped = [f"Dropped {name}, which did not load. {why}" for name, why in self.dropped.items()]
-        self.warnings = [*dropped, *self._sources.warnings]
+        self.warnings = [*dropped, *self._sources.warnings, *self.labelling.warnings]
         known = [(cell, answer.text, answer.score) for cell, answer in self._known.items()]
         self._identify(([(each.source, each.rendering.identity) for each in self.candidates], known))
         if problem.dollar_cap is not None and (gaps := self.price_gaps()):
@@ -137,9 +132,10 @@ class ConfigWorkload(Workload):
         if gaps := [self.places[model] for model in models if not self.pricing[model].priced]:
             raise InputError("\n".join(f"{gap}: give a price (0 if it is free). {needs} needs it." for gap in gaps))
 
-    def _bind(self, records: list[Record]) -> None:
-        self.records = records
-        self.candidates = Candidates(self.project, self.problem.candidates, records, self._sources)
+    def _bind(self, places: Sequence[int]) -> None:
+        tasks = list(self.project.tasks.values())
+        records = self.records = [tasks[place].record for place in places]
+        self.candidates = Candidates(self.project, self.problem.candidates, self._renderings, places, self._sources)
         scorer = scorer_of(self.project, records, self._sources)
         self.grader = scorer if isinstance(scorer, Grader) else None
         self.grader_name = self.grader.name if self.grader else ""

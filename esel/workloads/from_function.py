@@ -1,24 +1,37 @@
-"""A user's own function as a workload. Outcomes are filed under the names of the candidates and tasks."""
+"""A user's own function as a workload. Outcomes are filed under the names and versions of the candidates and tasks."""
 
 import json
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
 from esel.calls import Call, Entry, Failure, Finding, Key, Plan, Query
 from esel.errors import InputError
 from esel.function_workers import Reader
-from esel.inputs.names import by_name, listed, names_of, resolve, task_labels
+from esel.inputs.content import texts_of
+from esel.inputs.names import by_name, canonical_ids, listed, names_of, resolve, task_labels
 from esel.inputs.validation import validate
 from esel.outcomes import Verdict, as_binary, as_score, as_sign, by_sign
 from esel.problem import arrange
 from esel.result import Result
 from esel.settings import Cost, Count, Feedback, Settings, Share, Whole
 from esel.workloads.base import Workload
+from esel.workloads.labels import Labelling
 from esel.workloads.pricing import Pricing
+
+SOLVES, COMPARE = "solves:", "compare"  # in a ledger's sources
+_DECODER = json.JSONDecoder()
+
+
+class Filing(NamedTuple):
+    """How a folder knows the caller's objects. The first content that it saw under a name has no version."""
+
+    names: Mapping[str, str]  # each candidate's, as the ledger spells it
+    candidates: Mapping[str, str]  # their versions, by name
+    tasks: Mapping[str, str]  # their versions, by id
 
 
 class FunctionSettings(Settings):
@@ -56,49 +69,73 @@ class FunctionWorkload(Workload):
         self.reader: Reader = as_score if feedback == "score" else as_binary if solves else as_sign
         if compare and self.settings.on_error == "miss":
             raise InputError("on_error: a failed comparison is neither candidate's miss. Leave it unknown.")
-        family = [resolve(committee, candidates, names) for committee in audited]
-        self.problem = arrange(names, labels, self.settings, feedback, audited=family, live=True)
-        if self.problem.dollar_cap is not None and self.settings.max_call_cost is None:
-            raise InputError("max_call_cost: a budget in dollars needs the most that one call can cost. Give it.")
+        self._feedback, self._family = feedback, [resolve(committee, candidates, names) for committee in audited]
+        self.candidates, self.tasks = dict(zip(names, candidates, strict=True)), tasks
+        self.labelling = Labelling.of(labels, texts_of(tasks))
+        self._filing = Filing(dict(zip(names, canonical_ids(names), strict=True)), {}, {})
         self.pricing = {self.queue: Pricing.of_function(self.settings.max_call_cost)}
         self.concurrency = {self.queue: self.settings.concurrency}
-        self._identify(None)
-        self._candidates = dict(zip(names, candidates, strict=True))
-        self._tasks = {label.id: task for label, task in zip(labels, tasks, strict=True)}
-        self._rows = {name: row for row, name in enumerate(self.problem.candidates)}
-        self._columns = {task.id: column for column, task in enumerate(self.problem.tasks)}
+        self._arrange()
+        if self.problem.dollar_cap is not None and self.settings.max_call_cost is None:
+            raise InputError("max_call_cost: a budget in dollars needs the most that one call can cost. Give it.")
+
+    def filed(self, filing: Filing) -> "FunctionWorkload":
+        return self if filing == self._filing else self._with(_filing=filing)
+
+    def _arrange(self) -> None:
+        names, candidates, tasks = self._filing
+        renamed = {name: stored for name, stored in names.items() if name != stored}
+        terms = (list(names), self.labelling.labels, self.settings, self._feedback)
+        problem = self.problem = arrange(*terms, audited=self._family, live=True, stored_names=renamed)
+        self._places, self.warnings = self.labelling.places(problem.tasks), self.labelling.warnings
+        self._who = [_with_version(names[name], candidates.get(name)) for name in problem.candidates]
+        self._what = [_with_version(task.id, tasks.get(task.id)) for task in problem.tasks]
+        self._rows = {name: row for row, name in enumerate(self._who)}
+        self._columns = {name: column for column, name in enumerate(self._what)}
+        self._identify([self._who, self._what] if candidates or tasks else None)
 
     def plan(self, query: Query) -> Plan:
-        name, task = self.problem.candidates[query.row], self.problem.tasks[query.column].id
-        if query.rival is None:
-            key, request = Key(f"solves:{name}", task), (self._tasks[task], self._candidates[name])
-            (response,) = yield [Call(key, self.queue, lambda: request, (name, task), query.column, query.row)]
+        row, column, rival = query
+        names, task, what = self.problem.candidates, self.problem.tasks[column].id, self._what[column]
+        if rival is None:
+            key, request = Key(f"{SOLVES}{self._who[row]}", what), (self.task(column), self.candidates[names[row]])
+            (response,) = yield [Call(key, self.queue, lambda: request, (names[row], task), column, row)]
             if isinstance(response, Failure):
-                return Finding(Verdict.UNDECIDED, reason=response.message, blame=query.row)
+                return Finding(Verdict.UNDECIDED, reason=response.message, blame=row)
             return Finding(answer=response)
-        names = sorted([name, self.problem.candidates[query.rival]])
-        pair, arguments = json.dumps(names), (self._tasks[task], *(self._candidates[each] for each in names))
-        (response,) = yield [
-            Call(Key("compare", pair + task), self.queue, lambda: arguments, (pair, task), query.column)
-        ]
+        rows = sorted([row, rival], key=self._who.__getitem__)
+        key = Key(COMPARE, json.dumps([self._who[each] for each in rows]) + what)
+        arguments = (self.task(column), *(self.candidates[names[each]] for each in rows))
+        buyer = json.dumps([names[each] for each in rows]), task
+        (response,) = yield [Call(key, self.queue, lambda: arguments, buyer, column)]
         if isinstance(response, Failure):
             return Finding(Verdict.UNDECIDED, reason=response.message)
-        return Finding(by_sign((response.score or 0) * (1 if names[0] == name else -1)))
+        return Finding(by_sign((response.score or 0) * (1 if rows[0] == row else -1)))
+
+    def fingerprint(self, candidate: str) -> str:
+        return self._filing.candidates.get(candidate, "")
 
     def queue_of(self, row: int | None) -> str:
         return self.queue
 
     def sources(self) -> Mapping[str, str]:
-        return dict.fromkeys(["compare"] if self.problem.pairwise else [f"solves:{name}" for name in self._rows], "{}")
+        return dict.fromkeys([COMPARE] if self.problem.pairwise else [f"{SOLVES}{name}" for name in self._rows], "{}")
 
     def served_by(self, source: str, entry: Entry) -> Iterable[Query]:
-        who, task = entry.buyer
-        rows = [self._rows.get(name, -1) for name in (json.loads(who) if source == "compare" else [who])]
+        who, task = [source.removeprefix(SOLVES)], entry.input
+        if source == COMPARE:
+            who, end = _DECODER.raw_decode(task)
+            task = task[end:]
+        rows = [self._rows.get(name, -1) for name in who]
         return [Query(rows[0], self._columns[task], *rows[1:])] if min(rows) >= 0 and task in self._columns else []
 
     def own_objects(self, result: Result) -> Result:
         """With the caller's candidates in the committee, and not their names."""
-        return result.with_objects(self._candidates)
+        return result.with_objects(self.candidates)
 
     def task(self, column: int) -> Any:
-        return self._tasks[self.problem.tasks[column].id]
+        return self.tasks[self._places[column]]
+
+
+def _with_version(name: str, version: str | None) -> str:
+    return f"{name}@{version}" if version else name

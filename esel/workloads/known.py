@@ -1,9 +1,10 @@
 """Answers and scores that the user already has, placed in a problem's rows and columns."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 from esel.calls import Answer
 from esel.errors import InputError, suggest
+from esel.inputs.names import canonical_ids, canonical_name
 from esel.problem import Problem
 
 
@@ -11,17 +12,29 @@ def place_known(
     known: Mapping[tuple[str, str], Answer], problem: Problem, place: str
 ) -> tuple[dict[tuple[int, int], Answer], list[str]]:
     """By row and column, with a note on those that do not fit."""
-    rows = {name: row for row, name in enumerate(problem.candidates)}
-    columns = {task.id: column for column, task in enumerate(problem.tasks)}
+    rows = _places(problem.candidates, {candidate for candidate, _ in known})
+    columns = _places([task.id for task in problem.tasks], {task for _, task in known})
     if problem.pairwise and any(answer.text is None for answer in known.values()):
         raise InputError(f"{place}: a judge compares answers, so every row needs one, and no score.")
-    placed = {(rows[c], columns[t]): answer for (c, t), answer in known.items() if c in rows and t in columns}
-    notes = []
-    if len(placed) < len(known):
-        candidate, task = next((c, t) for c, t in known if c not in rows or t not in columns)
+    placed: dict[tuple[int, int], Answer] = {}
+    notes, strays = [], []
+    for (candidate, task), answer in known.items():
+        if candidate not in rows or task not in columns:
+            strays.append((candidate, task))
+        elif placed.setdefault((rows[candidate], columns[task]), answer) != answer:
+            raise InputError(f"{place}: {candidate} has two different values on the task {task!r}. Keep one.")
+    if strays:
+        candidate, task = strays[0]
         absent = f"the task {task!r}" if candidate in rows else f"the candidate {candidate!r}"
         if not placed:
             choices = suggest(task, columns) if candidate in rows else suggest(candidate, rows)
             raise InputError(f"{place}: no row fits this run, which lacks {absent}. {choices}")
-        notes.append(f"{len(known) - len(placed):,} known rows are not for this run, such as {absent}.")
+        notes.append(f"{len(strays):,} known rows are not for this run, such as {absent}.")
     return dict(sorted(placed.items())), notes
+
+
+def _places(names: Sequence[str], spellings: Collection[str]) -> dict[str, int]:
+    """Each name's place, also under any of these other ways to write it."""
+    canonical = {name: place for place, name in enumerate(canonical_ids(names) if spellings else ())}
+    others = {each: canonical[name] for each in spellings if (name := canonical_name(each)) in canonical}
+    return others | {name: place for place, name in enumerate(names)}
