@@ -72,22 +72,24 @@ class LedgerSource(Source):
     def complete_transcript(self) -> None:
         """Add the prompts and grades that esel 0.2 did not keep, and grade what was bought early and never needed."""
         workload, ledger, transcript = self._workload, self._ledger, Transcript(self._workload, self._ledger)
-        has_verdicts = self.problem.feedback == "binary"
-        lacking = "id NOT IN (SELECT answer FROM marks)" if has_verdicts else "input NOT IN (SELECT input FROM prompts)"
-        lacking += " AND candidate NOT LIKE '[\"%'" * has_verdicts  # a judge's calls come with those that it checked
-        sources, keys = workload.sources(), ledger.ask(f"SELECT source, input FROM answers WHERE {lacking}")
+        unmarked = "id NOT IN (SELECT answer FROM marks) AND candidate NOT LIKE '[\"%'"  # a judge's calls get no mark
+        unmarked = unmarked if self.problem.feedback == "binary" else "0"
+        unprompted = "input NOT IN (SELECT input FROM prompts)" if isinstance(workload, ConfigWorkload) else "0"
+        lacking = ledger.ask(f"SELECT source, input, {unmarked} FROM answers WHERE ({unmarked}) OR {unprompted}")
+        sources = workload.sources()
         with ledger.transaction():
             transcript.save_tasks()
-            for key in (Key(*each) for each in keys if each[0] in sources):
-                for query in workload.served_by(key.source, entry) if (entry := ledger.find(key)) else ():
+            for source, asked, needs_mark in lacking:
+                entry = ledger.find(Key(source, asked)) if source in sources else None
+                for query in workload.served_by(source, entry) if entry else ():
                     if self.problem.pairwise and query.rival is None:  # an answer, which has no grade of its own
                         if call := workload.answer_call(query.row, query.column):
                             transcript.asked(call)
                         continue
                     pending = self._settled(query)
-                    for call, _ in pending.used:
+                    for call in [*(call for call, _ in pending.used), *filter(self._recorded, pending.wanted)]:
                         transcript.asked(call)
-                    if has_verdicts and pending.finding and pending.answer_id:
+                    if needs_mark and pending.finding and pending.answer_id:
                         transcript.graded(pending.answer_id, query, pending.finding)
                 transcript.save()
 
