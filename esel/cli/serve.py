@@ -11,7 +11,10 @@ from esel.cli.reports import Folder
 SERVING = {
     "host": text_flag("HOST", "Where to listen. Beyond loopback it needs a key in ESEL_API_KEY. [default: 127.0.0.1]"),
     "port": text_flag("P", "The port, or 0 for any that is free. [default: 8400]"),
-    "checker": text_flag("MODULE:FUNCTION", "Ask one member after another until this function accepts an answer."),
+    "checker": text_flag(
+        "MODULE:FUNCTION",
+        "Ask one member after another until this function accepts an answer. Or `code`, to run the request's tests.",
+    ),
     "checker_concurrency": text_flag("N", "Run this many checks at once. [default: 1]"),
     "checker_timeout": text_flag("SECONDS", "End a check that takes longer. [default: 60]"),
     "config": text_flag("FILE", "Take the members' models and prompts from this config, and not from the folder."),

@@ -12,13 +12,14 @@ from esel.config.models import FunctionJudge
 from esel.config.sources import Sources
 from esel.errors import EselError, InputError, describe
 from esel.graders.ballots import ballot, graded_part
+from esel.graders.code import Code, CodeRunner
 from esel.graders.custom import Custom
-from esel.graders.pool import Pool
+from esel.graders.pool import Pool, cores
 from esel.inputs.functions import load_function
 from esel.inputs.records import Record, is_blank
 from esel.inputs.templates import Template
 from esel.judging.judge import Judge
-from esel.outcomes import Verdict, as_score
+from esel.outcomes import Miss, Verdict, as_score
 from esel.policies.form import Policy
 from esel.processes import CallFailed, CallRaised, Function, FunctionProcess
 from esel.serving.protocol import invalid
@@ -108,44 +109,49 @@ class Checker(NamedTuple):
 
 
 class Cascade(Method):
-    """Asks one member after another until the user's function accepts an answer, or else returns the best scored."""
+    """Asks one member after another until the checker accepts an answer, or else returns the best scored."""
 
     name = "cascade"
 
     def __init__(self, system: System, checker: Checker) -> None:
         super().__init__(system)
-        module, _, attribute = checker.function.partition(":")
-        if not (module and attribute):
-            raise InputError("--checker: write it as module:function, such as my_checks:passes_tests.")
-        file = f"{module.removesuffix('.py').replace('.', '/')}.py"
-        folder = (
-            system.setup.folder if (system.setup.folder / file).exists() and not Path(file).exists() else Path.cwd()
-        )
-        function = Function(checker.function, folder, "--checker")
-        function = function._replace(source=load_function(*function[:3])[1])
-        grader = self._config.grader
-        same = grader if isinstance(grader, Custom) and grader.function == checker.function else None
-        timeout = checker.timeout or (same and same.timeout) or CHECKER_SECONDS
-        concurrency = checker.concurrency or (same.concurrency if same else 1)
-        self._pool, self._order = Pool(partial(FunctionProcess, function, timeout), concurrency), system.members
+        grader, self._order = self._config.grader, system.members
+        self._code: Code | None = None
+        if checker.function == "code":
+            code = grader if isinstance(grader, Code) else Code(type="code")
+            self._code = code = code.model_copy(update={"timeout": checker.timeout or code.timeout})
+            CodeRunner(code, "--checker").check()
+            self._pool = Pool(
+                partial(CodeRunner, code, "--checker"), checker.concurrency or code.concurrency or cores()
+            )
+        else:
+            same = grader if isinstance(grader, Custom) and grader.function == checker.function else None
+            timeout = checker.timeout or (same and same.timeout) or CHECKER_SECONDS
+            concurrency = checker.concurrency or (same.concurrency if same else 1)
+            self._pool = Pool(partial(FunctionProcess, _function(checker.function, system), timeout), concurrency)
         self.description = f"It asks {', then '.join(self._order)}, until {checker.function} accepts an answer."
         if system.result.policy:
             self.description += " This replaces the result's policy, so the result's figures do not apply."
 
     async def choose(self, task: Task, calls: Calls) -> Choice:
         best, most = None, -1.0
+        try:
+            about = self._code.targets(task.record) if self._code else task.record.fields
+        except InputError as error:
+            raise invalid("fields", str(error)) from None
         for member in self._order:
             (answer,) = await calls.ask([member])
             if answer and not self._is_cut_off(answer) and (text := graded_part(answer.text, task.marker)):
-                if (score := await self._score(text, task, calls)) > most:
+                if (score := await self._score(text, about, calls)) > most:
                     best, most = member, score
                 if score == 1:
                     break
         return Choice(best, {"accepted": most == 1})
 
-    async def _score(self, text: str, task: Task, calls: Calls) -> float:
+    async def _score(self, text: str, about: object, calls: Calls) -> float:
         try:
-            return as_score(await self._pool.call(text, task.record.fields)) or 0
+            verdict = await self._pool.call(text, about)
+            return 0 if isinstance(verdict, Miss) else as_score(verdict) or 0
         except CallRaised as error:  # its text may tell of the tests, or of this machine
             calls.failed("the checker", "raised an exception", str(error))
         except (CallFailed, EselError, ValueError, RecursionError) as error:
@@ -154,6 +160,15 @@ class Cascade(Method):
 
     def close(self) -> None:
         self._pool.close()
+
+
+def _function(name: str, system: System) -> Function:
+    module, _, attribute = name.partition(":")
+    if not (module and attribute):
+        raise InputError("--checker: write `code`, or module:function, such as my_checks:passes_tests.")
+    file = f"{module.removesuffix('.py').replace('.', '/')}.py"
+    folder = system.setup.folder if (system.setup.folder / file).exists() and not Path(file).exists() else Path.cwd()
+    return Function(name, folder, "--checker", load_function(name, folder, "--checker")[1])
 
 
 class Knockout(Method):

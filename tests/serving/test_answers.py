@@ -161,6 +161,21 @@ def test_a_checker_makes_it_a_cascade(project, trio):
         assert ask(None, "YES", "no")[:3] == ("YES", order[:2], True)
 
 
+def test_the_code_checker_runs_a_requests_tests_confined(project, trio):
+    members, replies = trio()
+    (notes := project.folder / "notes").write_text("mine")
+    right = "def double(n):\n    return 2 * n\n"
+    with served(project.out, checker="code") as server:
+        replies(*[f"import os\nos.remove({str(notes)!r})\n{right}"] * 3)
+        fields = {"test": "assert double(2) == 4"}
+        assert not server.chat("Double it", fields=fields)["esel"]["accepted"]
+        replies(right.replace("2 *", "3 *"), right, right.replace("2 *", "3 *"))
+        reply = server.chat("Double it", fields=fields)
+        assert (text_of(reply), reply["esel"]["accepted"], reply["esel"]["asked"][-1]) == (right, True, members[1])
+        assert "'test'" in server.chat("Double it", status=400)["error"]["message"]
+    assert notes.read_text() == "mine"
+
+
 @pytest.mark.parametrize("by_function", [False, True])
 def test_a_judge_picks_among_a_judged_committee(tmp_path, endpoint, by_function):
     scores = random_scores(0, 4, 12)
