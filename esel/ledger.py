@@ -5,10 +5,11 @@ opener its only writer: every transaction of an earlier one fails from then on.
 """
 
 import json
+import os
 import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ import numpy as np
 from esel.budget import in_dollars
 from esel.calls import Answer, Entry, Failure, Fault, Key
 from esel.errors import InputError, RunStopped
+from esel.files import PRIVATE_FILE
+from esel.ledger_reading import copy_into, open_read_only, patiently, recover_into
 from esel.ledger_schema import APPLICATION_ID, LEDGER_VERSION, MIGRATIONS, SCHEMA
 from esel.outcomes import Cells
 
@@ -83,18 +86,23 @@ class Ledger:
     def __init__(self, path: Path | None, *, copy: bool = False, read_only: bool = False) -> None:
         """Open or create the ledger at `path`; with None, one that is gone when closed."""
         self._path, self.folder = path, path.parent if path and not copy else None
+        self._is_shared = read_only  # the file may have a writer
         try:
-            self._db = sqlite3.connect("" if copy else path or "", isolation_level=None, timeout=30)
+            if path and not (copy or read_only):
+                with suppress(OSError):  # SQLite says why, and gives its journal the same mode
+                    os.close(os.open(path, os.O_CREAT | os.O_EXCL, PRIVATE_FILE))
+            if path and read_only:
+                self._db = open_read_only(path)
+            else:
+                self._db = sqlite3.connect("" if copy else path or "", isolation_level=None, timeout=30)
         except sqlite3.Error as error:
             raise InputError(f"{path}: cannot open the ledger ({error}).") from None
         try:
-            if copy and path and path.exists():
-                with closing(sqlite3.connect(path, timeout=30)) as original:
-                    original.backup(self._db)
             self._db.text_factory = self._decode
             if read_only:
-                self._db.execute("PRAGMA query_only = ON")
                 return
+            if copy and path and path.exists():
+                patiently(path, lambda: copy_into(path, self._db), lambda: recover_into(path, self._db))
             self._prepare()
             self._check_against_results()
         except InputError:
@@ -125,8 +133,20 @@ class Ledger:
 
     def ask(self, query: str, values: Sequence[object] = ()) -> list[Any]:
         """All the rows at once, so that no lock is held when this returns."""
-        try:
+
+        def rows() -> list[Any]:
             return self._db.execute(query, values).fetchall()
+
+        def from_a_copy() -> list[Any]:
+            assert self._path
+            self._db.close()
+            self._db, self._is_shared = sqlite3.connect("", isolation_level=None), False
+            self._db.text_factory = self._decode
+            recover_into(self._path, self._db)
+            return rows()
+
+        try:
+            return patiently(self._path, rows, from_a_copy) if self._path and self._is_shared else rows()
         except sqlite3.Error as error:
             raise self._unusable(error) from None
 
@@ -231,7 +251,7 @@ class Ledger:
 
     def answer_count(self) -> int:
         """Also the newest answer's id, since none is ever deleted."""
-        return int(self._one("SELECT coalesce(max(id), 0) FROM answers"))
+        return int(self.ask("SELECT coalesce(max(id), 0) FROM answers")[0][0])
 
     def add_sources(self, descriptions: Mapping[str, str]) -> None:
         self._db.executemany("INSERT OR IGNORE INTO sources VALUES (?, ?)", descriptions.items())
@@ -260,7 +280,7 @@ class Ledger:
         self._db.executemany("INSERT OR REPLACE INTO tasks VALUES (?, ?, ?, ?)", rows)
 
     def usage(self) -> dict[str, Usage]:
-        return {model: Usage(*row) for model, *row in self._db.execute("SELECT * FROM usage")}
+        return {model: Usage(*row) for model, *row in self.ask("SELECT * FROM usage")}
 
     def set_usage(self, usage: Mapping[str, Usage]) -> None:
         rows = ((model, *vars(each).values()) for model, each in usage.items())
@@ -277,7 +297,7 @@ class Ledger:
     # Selections and their journals
 
     def selections(self) -> list[SelectionRow]:
-        return [SelectionRow(*row) for row in self._db.execute("SELECT * FROM selections ORDER BY id")]
+        return [SelectionRow(*row) for row in self.ask("SELECT * FROM selections ORDER BY id")]
 
     def add_selection(
         self, job: str, grader: str, esel_version: str, decisions: int, available: int | None, least_for_check: int

@@ -79,7 +79,7 @@ def write_starter(paths: Sequence[Path], out: Path, encoding: str | None = None)
 
     if out.suffix.lower() not in (".yaml", ".yml"):
         raise InputError("--out: give a file name that ends in .yaml.")
-    if out.exists():
+    if out.exists() or out.is_symlink():
         raise InputError(f"{out}: this file exists, and was left as it is. Choose another name with --out.")
     try:
         encoding = encoding and known_encoding(encoding)
@@ -100,7 +100,7 @@ def write_starter(paths: Sequence[Path], out: Path, encoding: str | None = None)
         max_tokens=MAX_TOKENS.get(guess.answers or "", 512),
         feedback=_feedback(guess),
     )
-    replace_text(out, text)
+    replace_text(out, text, private=False)
     warnings = [] if guess.answers in ASKS else [f"These tasks need a judge. Name its model in {out}."]
     warnings += _doubts(guess, records)
     try:
@@ -147,8 +147,6 @@ def _doubts(guess: Guess, records: Sequence[Record]) -> Iterator[str]:
             f"The prompts leave out {', '.join(map(repr, guess.unexplained))}. If a question needs one of these "
             "fields, add it to them."
         )
-    if guess.answers == "code":
-        yield "The code grader runs the models' replies on this machine, and is no sandbox. See docs/graders.md."
     if not (keys := guess.keys):
         return
     gold = guess.parts["gold"]
@@ -224,7 +222,7 @@ def _feedback(guess: Guess) -> str:
         )
     if guess.answers == "code":
         return (
-            "# A reply is right if its code passes the tests. It is run with no sandbox: see docs/graders.md.\n"
+            "# A reply is right if its code passes the tests. It runs confined: see docs/graders.md.\n"
             f"grader: {{type: code, tests: {_quoted(guess.parts['tests'])}}}"
         )
     gold = _quoted(guess.parts["gold"])

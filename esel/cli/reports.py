@@ -11,16 +11,18 @@ from esel.cli.flags import Json
 from esel.cli.output import reporting
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder, or one of the result files in it.")]
+Quote = Annotated[bool, Option("--quote", help="Include sample tasks, their replies, and errors' whole messages.")]
 
 
 def report(
     folder: Folder,
     out: Annotated[Path | None, Option(metavar="FILE", help="Where to write it. [default: DIR/report.html]")] = None,
+    quote: Quote = False,
     as_json: Json = False,
 ) -> None:
     """Write a run's report: one HTML page, to show your team."""
     with reporting(as_json):
-        from esel.files import claimed_since
+        from esel.live.status_file import running_since
         from esel.report.page import page_path, write_page
         from esel.report.runs import open_run
 
@@ -28,9 +30,9 @@ def report(
             raise esel.InputError("--out: give a file name that ends in .html.")
         run = open_run(folder)
         page = out or page_path(run.folder, run.result)
-        write_page(run, page)
+        write_page(run, page, quote=quote)
         notes = [] if run.details else run.notes
-        if claimed_since(run.folder):
+        if running_since(run.folder):
             notes.append("A run is still running in this folder, so this report is of an earlier one. See esel status.")
         _tell(notes)
     written = {"out": str(page), "committee": run.result.committee, "notes": notes}
@@ -40,6 +42,7 @@ def report(
 def export(
     folder: Folder,
     out: Annotated[Path | None, Option(metavar="DIR", help="Where to write the files. [default: DIR/export]")] = None,
+    quote: Quote = False,
     as_json: Json = False,
 ) -> None:
     """Write each member's exact model, prompt and settings: as JSON, for LiteLLM, and as a spreadsheet."""
@@ -50,7 +53,7 @@ def export(
         if out and out.is_file():
             raise esel.InputError(f"--out: {out} is a file. Give a folder.")
         run = open_run(folder)
-        written = export.export(run, out or run.folder / "export")
+        written = export.export(run, out or run.folder / "export", quote=quote)
         _tell(written["notes"])
     print(json.dumps(written) if as_json else "\n".join(f"Wrote {path}" for path in written["files"].values()))
 

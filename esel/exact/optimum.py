@@ -79,7 +79,7 @@ def find_optimum(
     with ExitStack() as held:
         checkpoint = None
         if options.checkpoint:
-            held.enter_context(claim(options.checkpoint))
+            held.enter_context(claim(options.checkpoint, ["checkpoint.json"]))
             content = hashlib.sha256(np.ascontiguousarray(scores).data).hexdigest() + str(scores.shape)
             job = {"table": content, "k": sizes, "feedback": feedback, "method": method, "include": included}
             limit = None if limited is None else [spare, *limited.tolist()]

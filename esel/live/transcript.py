@@ -5,11 +5,14 @@ No decision depends on any of it. It is written along with other things, and so 
 
 from typing import Any
 
-from esel.calls import Call, Finding, Query, Request
+from esel.calls import Answer, Call, Finding, Query, Request
 from esel.inputs.records import as_text
 from esel.ledger import Ledger, Mark
+from esel.live.quotes import texts_of, without_quotes
 from esel.outcomes import Verdict
 from esel.workloads.base import Workload
+from esel.workloads.from_config import ConfigWorkload
+from esel.workloads.from_function import FunctionWorkload
 
 MAX_ANSWER, MAX_GOLD = 200, 2000  # characters
 
@@ -57,6 +60,20 @@ class Transcript:
             read = self._workload.ballot(query.column, finding.answer) or None
         task = self._workload.problem.tasks[query.column].id
         self._marks.append(Mark(answer, task, outcome, score, read if len(read or "") <= MAX_ANSWER else None, reason))
+
+    def unquoted(self, message: str, query: Query, answer: Answer | None = None) -> str:
+        """An error's message for a result, which may be shared. The ledger keeps it whole."""
+        workload, rows = self._workload, [row for row in (query.row, query.rival) if row is not None]
+        task: object = None
+        if isinstance(workload, ConfigWorkload):
+            task = workload.records[query.column].fields
+        elif isinstance(workload, FunctionWorkload):
+            task = workload.task(query.column)
+        calls = filter(None, (workload.answer_call(row, query.column) for row in rows))
+        answers = [answer, *(entry.answer for call in calls if (entry := self._ledger.find(call.key)))]
+        texts = texts_of([task, *((each.text, each.reasoning) for each in answers if each)])
+        name = workload.problem.tasks[query.column].id  # which is no quote, unless it is a sentence
+        return without_quotes(message, (text for text in texts if text != name or " " in name))
 
     def save(self) -> None:
         """Inside a transaction."""

@@ -33,7 +33,7 @@ def gather(folder: Path, result: Result, source: Workload | Table, settings: Set
         assert settings is not None
         can_grow = not (result.audits or result.policy) and settings.max_cost is None  # more seats would break it
         return _details(result, _recorded(source, settings, result), can_grow=can_grow)
-    with closing(Ledger(ledger_path(folder))) as ledger:
+    with closing(Ledger.reader(ledger_path(folder))) as ledger:
         return _details(
             result, ConfigSource(source, ledger) if isinstance(source, ConfigWorkload) else LedgerSource(source, ledger)
         )
@@ -96,7 +96,9 @@ def _details(result: Result, source: Source, *, can_grow: bool = False) -> Detai
         further=_further(source, members) if can_grow and isinstance(source, TableSource) else [],
         samples=samples,
     )
-    return Details.model_validate(redactor.data(details.model_dump()))
+    settings = [each.model_dump(exclude={"example"}) for each in details.deployments]
+    masked = [each["name"] for each in settings if redactor.data(each) != each]
+    return Details.model_validate(redactor.data(details.model_dump() | {"masked": masked}))
 
 
 def _serving(result: Result, source: Source, members: Rows, columns: Indices, cells: Cells) -> Serving:

@@ -122,6 +122,7 @@ class Details(Part):
     grid: int
     notes: list[str] = []
     deployments: list[Deployment] = []
+    masked: list[str] | None = None  # those of them from whose settings a key was left out
     basis: Basis
     every_member: bool = False  # was asked every held-out task
     seats: list[MemberShare] = []

@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from esel.errors import RunStopped
-from esel.files import replace_text
-from esel.report.litellm import HEADER, address_variables, proxy_config
+from esel.files import replace_text, require_replaceable
+from esel.ownership import is_replaceable, sealed
+from esel.report.litellm import address_variables, proxy_config
+from esel.report.quoting import unquoted
 from esel.report.redaction import MASK
 from esel.report.runs import FinishedRun
 from esel.report.workbook import Sheet, write_workbook
@@ -16,8 +18,9 @@ SUMMARY = ("committee", "feedback", "method", "value", "holdout", "lottery", "ob
 LISTS = ("audits", "groups", "rivals", "lottery", "tradeoffs", "candidates", "models")
 
 
-def export(run: FinishedRun, folder: Path) -> dict[str, Any]:
+def export(run: FinishedRun, folder: Path, *, quote: bool = False) -> dict[str, Any]:
     """Write the files. Returns what `committee.json` holds, and their paths."""
+    run, private = run if quote else unquoted(run), run.holds(folder)
     result, served = run.result.to_dict(), run.details.serving if run.details else None
     callable_ = all(each.backend for each in run.deployments)
     committee = {
@@ -29,10 +32,11 @@ def export(run: FinishedRun, folder: Path) -> dict[str, Any]:
         "notes": _notes(run, callable_),
     }
     files = {"json": folder / "committee.json", "litellm": folder / "litellm.yaml", "tables": folder / "tables.xlsx"}
-    replace_text(files["json"], json.dumps(committee, indent=2, ensure_ascii=False) + "\n")
-    write_workbook(files["tables"], _sheets(run, result))
+    require_replaceable(*(path for kind, path in files.items() if callable_ or kind != "litellm"))
+    replace_text(files["json"], json.dumps(committee, indent=2, ensure_ascii=False) + "\n", private=private)
+    write_workbook(files["tables"], _sheets(run, result), private=private)
     if callable_:
-        replace_text(files["litellm"], proxy_config(run.deployments))
+        replace_text(files["litellm"], sealed(proxy_config(run.deployments)), private=private)
     else:
         _remove_stale(files.pop("litellm"))
     return {**committee, "files": {kind: str(path) for kind, path in files.items()}}
@@ -41,7 +45,7 @@ def export(run: FinishedRun, folder: Path) -> dict[str, Any]:
 def _remove_stale(path: Path) -> None:
     """An earlier export's config would name another committee. One that esel did not write stays."""
     try:
-        if path.is_file() and path.read_bytes().startswith(HEADER.encode()):
+        if path.is_file() and is_replaceable(path):
             path.unlink()
     except OSError as error:
         raise RunStopped(f"{path}: cannot remove this earlier export ({error.strerror}).") from None
@@ -63,8 +67,8 @@ def _notes(run: FinishedRun, callable_: bool) -> list[str]:
         variable: models[name] for name, variable in address_variables(run.deployments).items()
     }.items():
         notes.append(f"Serve {model} with its revision, engine and chat_template, and put its address in {variable}.")
-    masked = [each.name for each in run.deployments if MASK in each.model_dump_json(exclude={"example"})]
-    return notes + [f"A key in the settings of {name} was replaced by {MASK}. Put it back yourself." for name in masked]
+    notes += (f"A key in the settings of {name} was replaced by {MASK}. Put it back yourself." for name in run.masked)
+    return notes
 
 
 def _sheets(run: FinishedRun, result: dict[str, Any]) -> dict[str, Sheet]:

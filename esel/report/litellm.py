@@ -11,7 +11,7 @@ from esel.report.details import Deployment
 HEADER = """\
 # The committee's members, for LiteLLM's proxy:  litellm --config litellm.yaml
 # Ask for a member by its model_name, and the sampling settings that it was evaluated with replace your request's.
-# The proxy does not apply prompts: render model_info.esel.prompt yourself, as committee.json's example shows.
+# The proxy does not apply prompts: render model_info.esel.prompt yourself. esel export --quote gives an example.
 """
 NO_KEY = "none"  # without some key, LiteLLM would send one from its environment to this address
 PRICES = {

@@ -13,6 +13,7 @@ from esel.errors import plural
 from esel.files import replace_text
 from esel.report import policy_wording, wording
 from esel.report.curve import curve_of, running
+from esel.report.quoting import unquoted
 from esel.report.runs import FinishedRun
 from esel.report.tradeoff import tradeoff_chart
 from esel.result import Result
@@ -67,8 +68,8 @@ def render(run: FinishedRun) -> str:
     return plain(page).plain
 
 
-def write_page(run: FinishedRun, path: Path) -> None:
-    replace_text(path, render(run))
+def write_page(run: FinishedRun, path: Path, *, quote: bool = False) -> None:
+    replace_text(path, render(run if quote else unquoted(run)), private=run.holds(path))
 
 
 def page_path(folder: Path, result: Result) -> Path:

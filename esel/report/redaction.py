@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 MASK = "[key]"
@@ -20,6 +20,9 @@ _SHAPES = (
     r"\bAIza[\w-]{35}",
     r"(?<=Bearer )[\w.+/=-]{20,}",
 )
+_TEMPLATE_CODE = re.compile(r"\{\{.*?\}\}|\{%.*?%\}", re.DOTALL)
+
+Place = list[str | int]  # the keys and positions that lead to a part of a JSON value
 
 
 class Redactor:
@@ -44,3 +47,22 @@ class Redactor:
         if isinstance(value, list):
             return [self.data(item) for item in value]
         return self.text(value) if isinstance(value, str) else value
+
+
+def texts_in(value: Any) -> Iterator[tuple[Place, str]]:
+    if isinstance(value, str):
+        yield [], value
+    elif isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from (([key, *place], text) for place, text in texts_in(item))
+
+
+def masked_places(kept: Any, original: Any) -> list[Place]:
+    """Where a redacted value differs from the original. A user's own text may look like the mask."""
+    texts = {tuple(place): text for place, text in texts_in(original)}
+    return [place for place, text in texts_in(kept) if text != texts.get(tuple(place))]
+
+
+def seemingly_masked(kept: Any) -> list[Place]:
+    """For what was stored with no record of its masks. In a template's code, `options[key]` is the user's own."""
+    return [place for place, text in texts_in(kept) if MASK in _TEMPLATE_CODE.sub("", text)]

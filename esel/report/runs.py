@@ -1,7 +1,6 @@
 """Opens a finished run for sharing. It only reads, so it is safe on an old folder and beside a run in progress."""
 
 import json
-import sqlite3
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -11,11 +10,11 @@ from typing import Any
 from pydantic import ValidationError
 
 from esel.errors import InputError
-from esel.files import claimed_since
 from esel.inputs.text import read_text
-from esel.ledger import ledger_path
+from esel.ledger import Ledger, ledger_path
+from esel.live.status_file import running_since
 from esel.report.details import DETAILS_VERSION, Deployment, Details, details_path
-from esel.report.redaction import Redactor
+from esel.report.redaction import Redactor, seemingly_masked
 from esel.result import RESULT_VERSION, Result, parse_result
 
 NO_DETAILS = (
@@ -38,6 +37,17 @@ class FinishedRun:
     def notes(self) -> list[str]:
         return self.details.notes if self.details else [NO_DETAILS]
 
+    @property
+    def masked(self) -> list[str]:
+        """The deployments from whose settings a key was left out."""
+        if self.details and self.details.masked is not None:
+            return self.details.masked
+        return [each.name for each in self.deployments if seemingly_masked(each.model_dump(exclude={"example"}))]
+
+    def holds(self, path: Path) -> bool:
+        """Whether a file is in the run folder, and so is its owner's alone."""
+        return path.resolve().is_relative_to(self.folder.resolve())
+
 
 def require_folder(path: Path) -> None:
     if not path.is_dir():
@@ -54,14 +64,11 @@ def open_run(path: Path) -> FinishedRun:
     for file in (path / "result.json", path / "audit.json"):
         if file.exists():
             return run_of(path, read_text(file), file)
-    if claimed_since(path):
+    if running_since(path):
         raise InputError(f"{path}: this run is still running, and has no result yet. To follow it: esel status {path}")
     if not (ledger := ledger_path(path)).exists():
         raise InputError(f"{path}: this is not a run folder, since it holds no result.json, audit.json or ledger.")
-    try:
-        results = _ask(ledger, "SELECT result FROM selections WHERE result IS NOT NULL ORDER BY id DESC LIMIT 1")
-    except sqlite3.Error as error:
-        raise InputError(f"{ledger}: cannot read this ledger ({error}).") from None
+    results = _ask(ledger, "SELECT result FROM selections WHERE result IS NOT NULL ORDER BY id DESC LIMIT 1")
     if not results:
         raise InputError(f"{path}: this run has not finished. Run the same command again to resume it.")
     return run_of(path, results[0][0], ledger)
@@ -114,14 +121,14 @@ def _first_fault(error: ValidationError) -> str:
 
 
 def _ask(ledger: Path, query: str, values: Sequence[object] = ()) -> list[Any]:
-    with closing(sqlite3.connect(f"{ledger.resolve().as_uri()}?mode=ro", uri=True, timeout=30)) as db:
-        return db.execute(query, values).fetchall()
+    with closing(Ledger(ledger, read_only=True)) as reader:
+        return reader.ask(query, values)
 
 
 def _from_ledger(ledger: Path, name: str, redactor: Redactor) -> Deployment:
     """The model and sampling settings, unless the name has stood for several. A ledger holds no templates."""
     query = "SELECT description FROM sources WHERE source IN (SELECT source FROM answers WHERE candidate = ?)"
-    with suppress(sqlite3.Error, ValueError):
+    with suppress(InputError, ValueError):
         ((description,),) = _ask(ledger, query, (name,))
         return Deployment.model_validate({**redactor.data(json.loads(description)), "name": name})
     return Deployment(name=name)

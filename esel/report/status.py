@@ -10,7 +10,7 @@ from typing import Any
 from esel.budget import as_dollars
 from esel.files import claimed_since, lock_path
 from esel.ledger import Ledger, ledger_path
-from esel.live.status_file import STATUS_VERSION, status_path
+from esel.live.status_file import STATUS_VERSION, running_since, status_path
 from esel.report.redaction import Redactor
 from esel.report.runs import open_run, require_folder
 from esel.result import Result, parse_result
@@ -31,7 +31,7 @@ NOTHING_YET: dict[str, Any] = {
 def read_status(folder: Path) -> dict[str, Any]:
     """The object that `--json` prints. `docs/watching.md` describes its fields."""
     require_folder(folder)
-    since, has_ledger = claimed_since(folder), ledger_path(folder).exists()
+    since, has_ledger = running_since(folder), ledger_path(folder).exists()
     with closing(Ledger.reader(ledger_path(folder))) as ledger:
         rows, usage, answers = ledger.selections(), ledger.usage(), ledger.answer_count()
     result = parse_result(rows[-1].result) if rows and rows[-1].result else None
@@ -40,6 +40,8 @@ def read_status(folder: Path) -> dict[str, Any]:
     has_result = any((folder / name).exists() for name in ("result.json", "audit.json"))
     if not (has_ledger or since) and (has_result or not lock_path(folder).exists()):
         result = open_run(folder).result  # chosen from recorded results, unless this is no run folder at all
+    if result and not claimed_since(folder):  # the ledger is the surer, and a release's last news does not say so
+        since = None
     state = "running" if since else "finished" if result else "stopped"
     told = _told(folder, since)
     status = {"state": state, **{key: told.get(key, default) for key, default in NOTHING_YET.items()}}

@@ -17,7 +17,7 @@ MAX_TEXT = 32_767  # what a cell can hold
 Sheet = Sequence[Mapping[str, Any]]
 
 
-def write_workbook(path: Path, sheets: Mapping[str, Sheet]) -> None:
+def write_workbook(path: Path, sheets: Mapping[str, Sheet], *, private: bool) -> None:
     book = Workbook(write_only=True)
     for title, rows in sheets.items():
         if not rows:
@@ -31,7 +31,7 @@ def write_workbook(path: Path, sheets: Mapping[str, Sheet]) -> None:
         sheet.append([_cell(sheet, name, bold=True) for name in headings])
         for row in rows:
             sheet.append([_cell(sheet, row[name]) for name in headings])
-    with replacing(path) as draft:
+    with replacing(path, private=private) as draft:
         book.save(draft)
 
 

@@ -10,9 +10,9 @@ from esel.config.project import Setup
 from esel.errors import InputError, suggest
 from esel.inputs.yaml_file import YamlFile
 from esel.report.details import Deployment
-from esel.report.redaction import MASK, Redactor
+from esel.report.redaction import Redactor
 from esel.report.runs import FinishedRun, open_run
-from esel.report.stored_config import read_stored_config, stored_config_path
+from esel.report.stored_config import LACKING, read_stored_config, stored_config_path
 from esel.result import Result
 
 WAY_FORWARD = "Give --config with the config that it was run from."
@@ -54,12 +54,10 @@ def open_system(path: Path, config: Path | None = None) -> System:
     if config is None and not stored.exists():
         return System(name, run.result, members, _from_deployments(run), [], knows_scorer=False)
     if config is None:
-        setup, config = read_stored_config(stored)
-        system = System(name, run.result, members, setup, [])
-        if not (masked := _masked(system)):
-            return system
-        if not config.is_file():
+        system = System(name, run.result, members, read_stored_config(stored), [])
+        if masked := _masked(system):
             raise InputError(f"{path}: a key or a key's command for {masked} is not kept in the folder. {WAY_FORWARD}")
+        return system
     setup = Setup(config, {})
     if absent := [member for member in members if member not in setup.pairings]:
         raise InputError(f"{config}: it has no candidate {absent[0]!r}. {suggest(absent[0], setup.pairings)}")
@@ -80,7 +78,7 @@ def _masked(system: System) -> str | None:
         "the judge": _judge_sections(system),
         "vars or sampling": (setup.variables, setup.config.sampling),
     }
-    return next((name for name, part in everything.items() if MASK in repr(part)), None)
+    return next((name for name, part in everything.items() if LACKING in repr(part)), None)
 
 
 def _judge_sections(system: System) -> list[object]:
@@ -120,7 +118,7 @@ def _from_deployments(run: FinishedRun) -> Setup:
     models: dict[str, dict[str, Any]] = {}
     variables: dict[str, Any] = {}
     for each in run.deployments:
-        if not each.prompt or each.backend == "vllm" or MASK in each.model_dump_json(exclude={"example"}):
+        if not each.prompt or each.backend == "vllm" or each.name in run.masked:
             raise InputError(f"{run.folder}: this folder does not record all that {each.name} needs. {WAY_FORWARD}")
         model, _, prompt = each.name.rpartition("/")
         keys = {"backend", "model", "revision", "base_url", "api_key_env", "chat_template", "system_prompt"}

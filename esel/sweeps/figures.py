@@ -28,6 +28,7 @@ LOOKS = {
     "ucb-greedy": ("#56b4e9", "X"),
 }
 OTHER_LOOK = ("#882255", "*")  # greedy under binary feedback, and ptas under pairwise
+FIGURES = [f"{name}.{kind}" for name in ("figure", "distinct") for kind in ("png", "pdf")]
 STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -44,7 +45,7 @@ def draw(plans: list[SweepPlan], points: list[Point], folder: Path) -> list[Path
     with mpl.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")  # a table's name
         figures = {"figure": paper_figure(plans, points), "distinct": distinct_figure(plans, points)}
-        paths = [folder / f"{name}.{kind}" for name in figures for kind in ("png", "pdf")]
+        paths = [folder / name for name in FIGURES]
         for path in paths:
             with replacing(path) as draft:
                 figures[path.stem].savefig(draft, format=path.suffix[1:], dpi=130)

@@ -12,14 +12,14 @@ from pydantic import TypeAdapter
 from esel.errors import InputError, RunStopped
 from esel.sweeps.trials import Measurement, Trial
 
-JOURNAL_VERSION = 1
+JOURNAL, JOURNAL_VERSION = "journal.jsonl", 1
 
 
 class Journal:
     """Owns a folder's measurements, by trial."""
 
     def __init__(self, folder: Path) -> None:
-        self._path = folder / "journal.jsonl"
+        self._path = folder / JOURNAL
         self._known: dict[str, Measurement] = {}
         self.damaged = self.added = 0
         try:

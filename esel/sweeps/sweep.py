@@ -16,8 +16,8 @@ from esel.files import claim, replace_text
 from esel.inputs.yaml_file import YamlFile
 from esel.problem import METHODS
 from esel.sweeps import outputs
-from esel.sweeps.figures import draw
-from esel.sweeps.journal import Journal
+from esel.sweeps.figures import FIGURES, draw
+from esel.sweeps.journal import JOURNAL, Journal
 from esel.sweeps.plan import SweepPlan
 from esel.sweeps.points import Point, points_of
 from esel.sweeps.pools import split_table
@@ -45,7 +45,7 @@ class Summary:
 def run_sweep(path: Path, folder: Path, runner: AbstractContextManager[Runner]) -> Summary:
     with ProgressDisplay() as display:
         plans = read_plans(path, display)
-        with claim(folder):
+        with claim(folder, [JOURNAL, *FILES, *FIGURES]):
             journal = Journal(folder)
             if journal.damaged:
                 display.note(f"{journal.damaged:,} unreadable lines of the journal are passed over.")

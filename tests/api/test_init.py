@@ -177,8 +177,8 @@ def warned(tmp_path, rows):
         (lambda n: {"text": f"Q{n}", "label": n % 2}, "numeric", "numbers of classes"),
         (lambda n: {"question": f"Q{n}", "choices": WORDS, "answer": 1 + n % 3}, "numeric", "could count from 1"),
         (lambda n: {"question_id": n, "turns": [f"Q{n}", f"Shorten {n}."]}, None, "leave out 'turns.1'"),
-        (lambda n: {"prompt": f"def f{n}():", "entry_point": f"f{n}", "test": "assert 1"}, "code", "no sandbox"),
-        (lambda n: {"text": f"Q{n}", "code": "", "test_list": ["assert f()"]}, "code", "no sandbox"),
+        (lambda n: {"prompt": f"def f{n}():", "entry_point": f"f{n}", "test": "assert 1"}, "code", ""),
+        (lambda n: {"text": f"Q{n}", "code": "", "test_list": ["assert f()"]}, "code", ""),
     ],
 )
 def test_whatever_could_go_wrong_is_named(tmp_path, make, grader, warning):

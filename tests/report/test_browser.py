@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from esel.report.page import write_page
 from scripts.screenshot import chromium, find_chromium
 from tests.support.answers import cascade_pool
 from tests.support.endpoint import Endpoint, refusal, specialist
@@ -65,6 +66,7 @@ def page(pages):
 
 
 def show(page, run):
+    write_page(run, run.folder / "report.html", quote=True)
     page.goto((run.folder / "report.html").as_uri())
     page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
 

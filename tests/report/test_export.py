@@ -42,7 +42,7 @@ def varied(project, monkeypatch):
 
 def test_the_export_alone_rebuilds_the_requests_that_were_evaluated(varied, endpoint):
     finish(varied)
-    written = esel_json("export", varied.out)
+    written = esel_json("export", varied.out, "--quote")
     files = written.pop("files")
     with open(files["json"]) as file:
         assert json.load(file) == written

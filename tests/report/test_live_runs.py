@@ -106,7 +106,7 @@ def test_failed_calls_follow_on_error(guessing, endpoint, on_error):
     failed = sum(task % 9 == 4 for task in truth(guessing, run))
     assert failed
     assert run.details.basis.unknown_cells == (3 * failed if on_error == "unknown" else 0)
-    assert "HTTP 400: no thanks" in text_of(guessing.out / "report.html")
+    assert "HTTP 400 […]" in text_of(guessing.out / "report.html")
 
 
 @pytest.mark.parametrize("all_priced", [True, False])
@@ -169,6 +169,7 @@ def test_a_functions_run_prices_its_cascade_and_shows_only_the_question(tmp_path
     cascade = shared(tmp_path).details.serving.cascade
     assert (cascade.order, cascade.unit) == (["3", "2"], "dollars")  # the weaker is so much cheaper that it goes first
     assert cascade.cost.low == pytest.approx(0.25 + 2 / 3)
+    esel_json("report", tmp_path, "--quote")
     text = text_of(tmp_path / "report.html")
     assert "Divide " in text
     assert "not to be shown" not in text

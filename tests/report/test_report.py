@@ -29,7 +29,7 @@ def test_the_page_leads_with_the_held_out_figures(tmp_path):
     assert f"These 3 of 8 candidates cover {holdout['value']:.1%} of held-out tasks" in text[:150]
     assert f"95% interval {low:.1%} to {high:.1%}, on {holdout['tasks']} tasks" in text
     assert "picks the right answer" in text
-    assert sections_of(tmp_path / "report.html") >= {"members", "curve", "singles", "serving", "queries", "samples"}
+    assert sections_of(tmp_path / "report.html") >= {"members", "curve", "singles", "serving", "queries"}
     written = esel_json("report", tmp_path, "--out", tmp_path / "new" / "copy.html")
     assert Path(written["out"]).read_bytes() == (tmp_path / "report.html").read_bytes()
 
@@ -155,7 +155,7 @@ def test_running_an_old_folders_config_again_adds_its_details_for_nothing(tmp_pa
 def test_stored_details_keep_opening(tmp_path):
     """Never regenerate this sample; add a new one."""
     shutil.copytree(Path(__file__).parent / "samples" / "v1", tmp_path, dirs_exist_ok=True)
-    esel_json("report", tmp_path)
+    esel_json("report", tmp_path, "--quote")
     assert sections_of(tmp_path / "report.html") >= {"serving", "samples", "deploy"}
     assert esel_json("export", tmp_path)["members"][0]["prompt"]["user"] == "{{ question }}"
 
@@ -170,7 +170,7 @@ def test_stored_details_keep_opening(tmp_path):
         ("result.json", "[1]", "one JSON object"),
         ("result.json", '{"committee": ["a"]}', "value: field required"),
         ("result.json", '{"format_version": 99}', "needs a newer esel"),
-        ("ledger.sqlite", "Not a database, but long enough to be read as one.", "cannot read this ledger"),
+        ("ledger.sqlite", "Not a database, but long enough to be read as one.", "cannot use this ledger"),
     ],
 )
 def test_a_bad_folder_is_named_with_its_cause(tmp_path, command, name, content, cause):

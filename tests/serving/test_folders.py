@@ -11,11 +11,12 @@ import esel
 from tests.support.commands import invoke
 from tests.support.judging import fair, judged_project, replaying
 from tests.support.releases import RELEASES, SCORES, project_for
-from tests.support.reports import finish, record, table_of
+from tests.support.reports import esel_json, finish, record, table_of
 from tests.support.serving import served, text_of
 from tests.support.tables import random_scores
 
-SAMPLE = Path(__file__).parent / "samples" / "v1"
+SAMPLES = Path(__file__).parent / "samples"
+SUBSCRIPT = "{% set key = 0 %}{{ [question][key] }}"
 
 
 def refusal_of(*arguments):
@@ -128,13 +129,37 @@ def test_a_result_from_a_table_or_a_function_needs_a_config(project, endpoint, t
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_stored_config_of_each_format_opens(tmp_path, endpoint, version):
-    folder = shutil.copytree(SAMPLE, tmp_path / "run")
+    folder = shutil.copytree(SAMPLES / "v1", tmp_path / "run")
     (stored,) = folder.glob("details/*.yaml")
-    text = stored.read_text().replace("http://sample.invalid/v1", endpoint.url)
-    stored.write_text(text.replace("format_version: 1", f"format_version: {version}"))
-    if version == 2:
-        assert "needs a newer esel" in refusal_of(folder)
-        return
+    text = stored.read_text() if version == 1 else (SAMPLES / "v2.yaml").read_text()
+    text = text.replace("http://sample.invalid/v1", endpoint.url).replace("{{ question }}", SUBSCRIPT)
+    stored.write_text(text)
     with served(folder) as server:
         assert server.chat("Say #1")["esel"]["calls"] >= 2
     assert endpoint.calls[0].text == "Be brief.\nQ: Say #1"
+    stored.write_text(text.replace(f"format_version: {version}", "format_version: 99"))
+    assert "needs a newer esel" in refusal_of(folder)
+
+
+@pytest.mark.parametrize("system", ["Be brief.", "Reply as [key]: value.", "[key]"])
+def test_a_prompt_that_looks_like_a_mask_is_served_as_it_was_measured(project, endpoint, trio, system):
+    project.config["prompts"] = {"p": {"system": system, "user": SUBSCRIPT}}
+    trio()[1]("a", "a", "a")
+    assert not any("[key]" in note for note in esel_json("export", project.out)["notes"])
+    project.config["prompts"] = {"p": "Changed: {{ question }}"}
+    for change in (project.write, (project.folder / "config.yaml").unlink):
+        change()
+        with served(project.out) as server:
+            server.chat("Hi")
+        assert endpoint.calls[-1].text == f"{system}\nHi"
+
+
+def test_only_the_keys_are_taken_from_todays_config(project, endpoint, trio):
+    project.config["sampling"]["api_key"] = "a-made-up-key"
+    trio()[1]("a", "a", "a")
+    assert sum("replaced by [key]" in note for note in esel_json("export", project.out)["notes"]) == 3
+    project.config["prompts"] = {"p": "Changed: {{ question }}"}
+    project.write()
+    with served(project.out) as server:
+        server.chat("Hi")
+    assert (endpoint.calls[-1].text, endpoint.calls[-1].body["api_key"]) == ("Be brief.\nQ: Hi", "a-made-up-key")
