@@ -1,7 +1,7 @@
 """A paid call: what is sent, what comes back, and the plan that turns a query into calls."""
 
 import enum
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -45,6 +45,7 @@ class Failure:
     billed: bool = False  # it may have cost money all the same
     retry_after: float | None = None
     cost: float | None = None
+    discarded: Answer | None = field(default=None, compare=False)  # a reply that is no answer, but tells the cost
 
 
 Response: TypeAlias = Answer | Failure
@@ -59,6 +60,12 @@ class Request:
     messages: Messages
     sampling: dict[str, Any]
     choices: tuple[str, ...] = ()  # a backend that can will reply with one of these and nothing else
+    needs_whole_reply: bool = field(default=False, compare=False)  # one that is cut below its limit is then a failure
+
+
+def reply_limit(sampling: Mapping[str, Any]) -> int:
+    """In tokens; 0 if there is none."""
+    return int(max(sampling.get(key, 0) for key in ("max_tokens", "max_completion_tokens")))
 
 
 class Key(NamedTuple):

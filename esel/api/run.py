@@ -18,6 +18,7 @@ from esel.ledger import Ledger, ledger_path
 from esel.live.dry_run import Forecast, forecast
 from esel.live.history import as_challenge
 from esel.live.resume import finished_result
+from esel.live.served import as_served
 from esel.live.stored import as_stored
 from esel.replicas.placement import Node, check_fit
 from esel.result import Result
@@ -148,7 +149,8 @@ def run_workload(workload: ConfigWorkload, folder: Path, address: str | None, na
             result = finished_result(ledger, workload)
         if result is None:
             result, dropped = _run_on_ray(workload, folder, address, display)
-            workload = workload.without(dropped) if dropped else workload
+            with closing(Ledger(ledger_path(folder))) as ledger:
+                workload = as_served(ledger, workload.without(dropped) if dropped else workload)
         else:
             display.note("This selection has already finished; no calls were made.")
         write_result(folder, result, workload)

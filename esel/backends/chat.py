@@ -1,5 +1,7 @@
 """Chat templates, for the backends that load a model themselves."""
 
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from esel.calls import Failure, Fault, Messages, Request
@@ -17,6 +19,18 @@ NO_TEMPLATE = (
     "it has no chat template, so it is probably a base model. Set chat_template on it: plain, or a Jinja template"
 )
 MERGE_HINT = "To put the system text in the first user message, set system_prompt: merge on the model."
+MARKERS_DROPPED = "the markers around its reasoning were dropped, so the reasoning would be graded as its answer."
+_MARKER = re.compile(r"[<\[][^\s]*(think|thought|reason|channel)[^\s]*[>\]]", re.IGNORECASE)
+
+
+def thinking_markers(tokenizer: Any) -> dict[int, str]:
+    """The tokens that begin or end a model's reasoning, by id."""
+    return {number: token for token, number in tokenizer.get_vocab().items() if _MARKER.fullmatch(token)}
+
+
+def drops_markers(markers: Mapping[int, str], tokens: Iterable[int], text: str) -> bool:
+    """Whether a reply had such tokens, and its text does not show them. Decoding leaves special tokens out."""
+    return any(markers[token] not in text for token in markers.keys() & set(tokens))
 
 
 def template_named(setting: str | None) -> str | None:

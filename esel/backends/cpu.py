@@ -6,14 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from esel.backends.chat import (
+    MARKERS_DROPPED,
     NO_TEMPLATE,
     PLAIN_TEMPLATE,
     check_length,
     check_system_text,
+    drops_markers,
     open_thought,
     split_sampling,
     template_failure,
     template_named,
+    thinking_markers,
 )
 from esel.calls import Answer, Failure, Fault, Request, Response
 from esel.config.images import without_images
@@ -46,6 +49,7 @@ class CpuBackend:
         shape = hf.AutoConfig.from_pretrained(config.model, **named)
         self._seq2seq = bool(shape.is_encoder_decoder)
         self._tokenizer = hf.AutoTokenizer.from_pretrained(config.model, **named)
+        self._markers = thinking_markers(self._tokenizer)
         self._template = template_named(config.chat_template)
         if not (self._template or self._tokenizer.chat_template):
             if not self._seq2seq:
@@ -129,7 +133,7 @@ class CpuBackend:
     def _bos(self) -> str:
         return "" if self._seq2seq else self._tokenizer.bos_token or ""
 
-    def _complete(self, prompts: list[_Prompt], sampling: dict[str, Any], choices: tuple[str, ...]) -> list[Answer]:
+    def _complete(self, prompts: list[_Prompt], sampling: dict[str, Any], choices: tuple[str, ...]) -> list[Response]:
         import torch
 
         options = dict(sampling)
@@ -160,11 +164,13 @@ class CpuBackend:
         spellings = [[*self._tokenizer.encode(choice, add_special_tokens=False), end] for choice in choices]
         return [tokens[len(reply)] for tokens in spellings if tokens[:-1][: len(reply)] == reply] or [end]
 
-    def _decode(self, prompt: _Prompt, reply: list[int], stops: list[str]) -> Answer:
+    def _decode(self, prompt: _Prompt, reply: list[int], stops: list[str]) -> Response:
         named = self._model.generation_config.eos_token_id
         ends = {*(named if isinstance(named, list) else [named]), self._tokenizer.pad_token_id}
         length = next((place + 1 for place, token in enumerate(reply) if token in ends), None)
         text = self._tokenizer.decode(reply[:length], skip_special_tokens=True)
+        if drops_markers(self._markers, reply[:length], text):
+            return Failure(Fault.MISUSE, f"{MARKERS_DROPPED} Run it on vllm, with its reasoning_parser", billed=True)
         cut = min((text.index(stop) for stop in stops if stop in text), default=None)
         truncated = length is None and cut is None
         return Answer(prompt.opening + text[:cut], None, truncated, len(prompt.tokens), len(reply[:length]))

@@ -9,9 +9,12 @@ from typing import Self
 
 import aiohttp
 
+from esel.backends.chat import MARKERS_DROPPED
 from esel.backends.credentials import Credentials, masked
+from esel.backends.cuts import checked_for_room
 from esel.backends.network import proxy_for, proxy_secrets, trusted_authorities
 from esel.backends.replies import read_http
+from esel.backends.tool_names import with_allowed_names
 from esel.calls import Answer, Failure, Fault, Request, Response
 from esel.config.models import OpenAIConfig
 from esel.errors import InputError, describe
@@ -20,6 +23,7 @@ CONNECT_SECONDS = 10
 MAX_MESSAGE = 500
 MAX_REPLY_BYTES = 64 << 20
 MAX_RENEWALS = 3  # of the token, for one attempt
+GEMMA_THOUGHT = "thought\n"  # what is left of the opening of Gemma 4's reasoning once its special token is dropped
 
 
 class EndpointBackend:
@@ -46,8 +50,10 @@ class EndpointBackend:
         return cls(config, credentials)
 
     async def generate(self, request: Request) -> Response:
-        response, secrets = await self._attempt(request), self._credentials.secrets
+        response, secrets = checked_for_room(request, await self._attempt(request)), self._credentials.secrets
         if isinstance(response, Answer):
+            if "gemma" in self._config.model.lower() and (response.text or "").startswith(GEMMA_THOUGHT):
+                return Failure(Fault.MISUSE, f"{MARKERS_DROPPED} Start the server with --reasoning-parser", billed=True)
             if not any(secret in part for part in (response.text, response.reasoning) if part for secret in secrets):
                 return response
             text, reasoning = (part and masked(part, secrets) for part in (response.text, response.reasoning))
@@ -81,7 +87,8 @@ class EndpointBackend:
 
     async def _post(self, request: Request) -> Response:
         try:
-            body = aiohttp.JsonPayload({"model": self._config.model, "messages": request.messages, **request.sampling})
+            fields, real_names = with_allowed_names(request)
+            body = aiohttp.JsonPayload({"model": self._config.model, **fields})
         except (ValueError, TypeError) as error:
             return Failure(Fault.REJECTED, f"the request cannot be sent: {describe(error)}")
         for renewals_left in reversed(range(MAX_RENEWALS + 1)):
@@ -95,4 +102,4 @@ class EndpointBackend:
                 self._credentials.worked(headers)
             if not (reply.status == 401 and renewals_left and await self._credentials.renew(headers)):
                 break
-        return read_http(reply.status, bytes(raw), reply.headers)
+        return read_http(reply.status, bytes(raw), reply.headers, real_names)

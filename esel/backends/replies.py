@@ -10,10 +10,19 @@ from dataclasses import replace
 from email.utils import parsedate_to_datetime
 from typing import Any
 
+from esel.backends.tool_names import renamed
 from esel.calls import Answer, Failure, Fault, Response
 
 MAX_TOKENS = 10**7  # no context window is larger, so a count above this is the server's mistake
 MAX_COST = 10**4  # dollars for one call; likewise
+MAX_NAME = 200
+CACHE_WRITES = (
+    ("prompt_tokens_details", "cache_write_tokens"),
+    ("prompt_tokens_details", "cache_creation_tokens"),
+    ("prompt_tokens_details", "cache_creation_input_tokens"),
+    ("cache_creation_input_tokens",),
+    ("cache_write_tokens",),
+)
 
 # Values of `finish_reason`, in lower case and up to any colon.
 WHOLE = {"stop", "tool_calls", "function_call", "eos", "eos_token", "end_turn", "stop_sequence", "tool_use", "complete"}
@@ -45,9 +54,10 @@ BAD_SETTING = re.compile(r"unsupported (?:parameter|value): '(\w+)'", re.IGNOREC
 WAIT = re.compile(r'retryDelay\\*":\s*\\*"(\d{1,9}(?:\.\d+)?)s')
 
 
-def read_http(status: int, raw: bytes, headers: Mapping[str, str]) -> Response:
+def read_http(status: int, raw: bytes, headers: Mapping[str, str], real_names: Mapping[str, str] = {}) -> Response:
+    """`real_names` has those of the tools that were sent under others."""
     try:
-        body = json.loads(raw)
+        body = renamed(json.loads(raw), real_names) if real_names else json.loads(raw)
     except (ValueError, RecursionError):
         body = raw.decode(errors="replace")
     return read_reply(status, body, headers)
@@ -86,22 +96,27 @@ def _completion(body: Any, choice: Any) -> Response:
     if not (ending in WHOLE or ending in CUT_OFF or never_says):
         return Failure(Fault.TRANSIENT, f"the server ended the reply with {finish!r}", billed=True)
     usage = _part(body, "usage")
-    read, written, cached = _tokens(usage, wrote=bool(text or reasoning))
+    read, written, cached, writes = _tokens(usage, wrote=bool(text or reasoning))
     cost = _part(usage, "cost")
     cost = cost if type(cost) in (int, float) and 0 <= cost <= MAX_COST else None
-    return Answer(text, reasoning, ending in CUT_OFF, read, written, cost=cost, cached_tokens=cached)
+    answer = Answer(text, reasoning, ending in CUT_OFF, read, written, cost=cost, cached_tokens=cached)
+    served = _part(body, "model")
+    return replace(answer, cache_write_tokens=writes, served=served[:MAX_NAME] if isinstance(served, str) else "")
 
 
-def _tokens(usage: Any, *, wrote: bool) -> tuple[int, int, int]:
-    """Read, written, and read from a cache. All are 0, which is charged as the worst case, unless they make sense."""
+def _tokens(usage: Any, *, wrote: bool) -> tuple[int, int, int, int]:
+    """Read, written, read from a cache and put in one. All are 0, and charged as the worst, unless they make sense."""
     counts = [_part(usage, f"{name}_tokens") for name in ("prompt", "completion", "total")]
     counts.append(_part(usage, "prompt_tokens_details", "cached_tokens") or _part(usage, "prompt_cache_hit_tokens"))
+    counts.append(next(filter(None, (_part(usage, *path) for path in CACHE_WRITES)), None))
     counts = [0 if count is None else count for count in counts]
     if not all(type(count) in (int, float) and 0 <= count <= MAX_TOKENS for count in counts):
-        return 0, 0, 0
-    read, written, total, cached = map(math.ceil, counts)
+        return 0, 0, 0, 0
+    read, written, total, cached, writes = map(math.ceil, counts)
+    if writes and cached + writes > read:  # some gateways count these beside the prompt's tokens, as Anthropic does
+        read += writes + cached
     written = max(written, total - read)  # some services count reasoning only in the total
-    return (read, written, cached) if 0 < read >= cached and (written or not wrote) else (0, 0, 0)
+    return (read, written, cached, writes) if 0 < read >= cached and (written or not wrote) else (0, 0, 0, 0)
 
 
 def _refusal(status: int, error: Any, headers: Mapping[str, str], opening: str) -> Failure:

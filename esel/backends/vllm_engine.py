@@ -5,7 +5,17 @@ from argparse import Namespace
 from contextlib import AsyncExitStack
 from typing import Any, Self
 
-from esel.backends.chat import MERGE_HINT, NO_TEMPLATE, check_system_text, open_thought, template_named
+from esel.backends.chat import (
+    MARKERS_DROPPED,
+    MERGE_HINT,
+    NO_TEMPLATE,
+    check_system_text,
+    drops_markers,
+    open_thought,
+    template_named,
+    thinking_markers,
+)
+from esel.backends.cuts import checked_for_room
 from esel.backends.replies import read_reply
 from esel.calls import Failure, Fault, Request, Response
 from esel.config.models import VllmConfig
@@ -61,6 +71,10 @@ class VllmBackend:
         self._engine, self._chat, self._stack = engine, chat, stack
         self._splits_reasoning = bool(engine.vllm_config.structured_outputs_config.reasoning_parser)
         self._fixed: dict[str, Any] = {"model": ADAPTER if config.lora else None, "return_prompt_text": True}
+        tokenizer = None if self._splits_reasoning else getattr(engine, "tokenizer", None)
+        self._markers = {} if tokenizer is None else thinking_markers(tokenizer)
+        if self._markers:
+            self._fixed["return_token_ids"] = True
         if config.chat_template:  # with each request, since vLLM then refuses one that the tokenizer would ignore
             self._fixed["chat_template"] = template_named(config.chat_template)
 
@@ -93,8 +107,12 @@ class VllmBackend:
             return _in_own_words(response, reply, request)
         if prompt and (refusal := check_system_text(request.messages, prompt)):
             return refusal
+        tokens = reply["choices"][0].get("token_ids") or ()
+        if not response.reasoning and drops_markers(self._markers, tokens, response.text or ""):
+            return Failure(Fault.MISUSE, f"{MARKERS_DROPPED} Give its reasoning_parser in engine", billed=True)
         opening = open_thought(prompt, request) if prompt and not self._splits_reasoning else ""
-        return dataclasses.replace(response, text=opening + (response.text or ""))
+        answer = dataclasses.replace(response, text=opening + (response.text or ""), served="")
+        return checked_for_room(request, answer, knows_window=True)
 
     async def _complete(self, request: Request) -> Any:
         from vllm.entrypoints.openai.chat_completion.protocol import ChatCompletionRequest

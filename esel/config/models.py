@@ -108,12 +108,28 @@ class PromptConfig(Strict):
         return self
 
 
+def _without_dollar_signs(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return {key: each.removeprefix("$") if isinstance(each, str) else each for key, each in value.items()}
+
+
+class Tier(Strict):
+    """What a million tokens cost in a call whose prompt has more tokens than `above`."""
+
+    above: Count
+    input: Cost
+    output: Cost
+
+
 class Price(Strict):
     """Dollars: for a million tokens read and written, for a call, and for an hour of one GPU."""
 
     input: Cost | None = None
     output: Cost | None = None
     cached_input: Cost | None = None
+    cache_write: Cost | None = None
+    tiers: list[Annotated[Tier, BeforeValidator(_without_dollar_signs)]] | None = None
     call: Cost = 0
     gpu_hour: Cost = 0
 
@@ -121,7 +137,7 @@ class Price(Strict):
     @classmethod
     def _from_free(cls, value: Any) -> Any:
         if value and isinstance(value, dict):
-            return {key: each.removeprefix("$") if isinstance(each, str) else each for key, each in value.items()}
+            return _without_dollar_signs(value)
         if type(value) in (int, float) and value == 0:
             return {}
         raise ValueError("give {input: 0.15, output: 0.6} for a million tokens, {gpu_hour: 3.5}, {call: 0.01}, or 0")
@@ -132,6 +148,10 @@ class Price(Strict):
             raise ValueError("give both input and output, even if one is 0")
         if self.cached_input is not None and (self.input is None or self.cached_input > self.input):
             raise ValueError("cached_input needs input, and cannot be above it")
+        if self.cache_write is not None and (self.input is None or self.cache_write < self.input):
+            raise ValueError("cache_write needs input, and cannot be below it: it is the whole price of such a token")
+        if self.tiers and not (self.input or self.output):
+            raise ValueError("tiers needs input and output, which are the prices of a short prompt")
         return self
 
 
@@ -199,6 +219,9 @@ class OpenAIConfig(BaseModelConfig):
     headers: dict[str, Variable] = {}
     requests_per_minute: Annotated[Number, Field(ge=0.1)] | None = None
     same_as: str | None = None
+    provider: str | None = None
+    router: bool = False
+    max_reply_tokens: Count | None = None
     timeout: Seconds = 600
 
     @field_validator("base_url", "same_as")

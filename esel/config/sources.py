@@ -5,10 +5,15 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
-from esel.config.models import decisive_options
+from esel.config.models import BaseModelConfig, decisive_options
 from esel.hashing import digest
 
 Description = Mapping[str, object]
+SERVED = "served"  # in a description, the model behind an endpoint's name, if that is not the folder's first
+
+
+def model_key(model: BaseModelConfig) -> str:
+    return digest({key: value for key, value in model.identity().items() if value})
 
 
 def _hash_today(stored: str) -> str | None:
@@ -23,18 +28,27 @@ def _hash_today(stored: str) -> str | None:
 class Sources:
     """Owns the hashes that a ledger has, and prefers an earlier release's hash if the answers are filed under that."""
 
-    def __init__(self, numbers: Mapping[str, str], stored: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, numbers: Mapping[str, str], stored: Mapping[str, str] | None = None, served: Mapping[str, str] = {}
+    ) -> None:
         """`numbers` has each text that YAML takes for a number, and what esel 0.2 made of it.
 
-        `stored` has the ledger's hashes, with their descriptions in JSON.
+        `stored` has the ledger's hashes, with their descriptions in JSON. `served` is by `model_key`.
         """
-        self._numbers = numbers
+        self._numbers, self._descriptions, self.served = numbers, stored, served
         # What each is filed under, by its own hash and by the one that its description has today.
         self._stored = {source: source for source in stored or ()}
         for source, description in (stored or {}).items():
             self._stored.setdefault(_hash_today(description) or source, source)
         self.earlier: set[str] = set()  # the hashes of that kind that were given out
         self.warnings: dict[str, None] = {}
+
+    def served_as(self, served: Mapping[str, str]) -> "Sources":
+        return Sources(self._numbers, self._descriptions, served)
+
+    def describe(self, model: BaseModelConfig) -> dict[str, object]:
+        served = self.served.get(model_key(model))
+        return {key: value for key, value in {**model.identity(), SERVED: served}.items() if value}
 
     def of(self, description: Description) -> str:
         source = digest(description)

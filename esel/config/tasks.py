@@ -1,7 +1,9 @@
 """Labels tasks, and reads the answers that are already known."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +24,11 @@ SCORES = {**WORDS, **{f"{score}{end}": float(score) for score in (0, 1) for end 
 class Task:
     label: TaskLabel
     record: Record
+
+
+@dataclass(frozen=True, slots=True)
+class KnownAnswer(Answer):
+    """One that the user already has. A cost that they give for it stands, whatever its model's price."""
 
 
 def label_tasks(records: Sequence[Record], parts: dict[str, str | Template | None]) -> list[Task]:
@@ -69,14 +76,23 @@ def read_known(
 
 
 def _known_answer(record: Record, scored: bool) -> Answer:
-    score, text = record.fields.get("score"), record.fields.get("answer")
+    score, text, cost = record.fields.get("score"), record.fields.get("answer"), _known_cost(record)
     if not is_blank(score):
         if scored and re.fullmatch(r"0?[.,]\d+|\d(\.\d+)?e-\d+", written := str(score).strip().lower()):
-            return Answer(score=float(written.replace(",", ".")))
+            return KnownAnswer(score=float(written.replace(",", ".")), cost=cost)
         if (value := SCORES.get(str(score).strip().lower())) not in (0, 1):
             allowed = "from 0 to 1" if scored else "0 or 1"
             raise InputError(f"{record.place}: the score {score!r} is not {allowed} (or true or false).")
-        return Answer(score=value)
+        return KnownAnswer(score=value, cost=cost)
     if is_blank(text):
         raise InputError(f"{record.place}: give an 'answer' or a 'score', or remove the row.")
-    return Answer(text=str(text))
+    return KnownAnswer(text=str(text), cost=cost)
+
+
+def _known_cost(record: Record) -> float | None:
+    if is_blank(written := record.fields.get("cost")):
+        return None
+    with suppress(ValueError):
+        if 0 <= (cost := float(str(written).strip().removeprefix("$").replace(",", "."))) < math.inf:
+            return cost
+    raise InputError(f"{record.place}: the cost {written!r} is not a number of dollars, 0 or more.")

@@ -6,7 +6,7 @@ from esel.budget import in_dollars, in_time
 from esel.display.printing import say, table
 from esel.display.progress import describe_method
 from esel.errors import joined, plural
-from esel.live.dry_run import Forecast
+from esel.live.dry_run import Forecast, Priced
 
 MAX_CANDIDATES, MAX_CHARACTERS = 60, 1500
 RETRIES = ", plus any retries that are billed"
@@ -37,12 +37,32 @@ def print_forecast(plan: Forecast) -> None:
         for each in plan.placement
     ]
     table(("Model", "Backend", "GPUs", "Accelerator", "Replicas", "Turn"), rows, None)
+    say("Prices, with those of tokens for a million", "bold")
+    for price in plan.prices:
+        say(f"{price.name}: {_in_words(price)}.")
     _print_bill(plan)
     for note in plan.notes:
         say(note)
     for warning in plan.warnings:
         say(f"Warning: {warning}", "yellow")
     say("This was a dry run: nothing was spent.")
+
+
+def _in_words(price: Priced) -> str:
+    if price.source is None:
+        return "no price"
+    amounts = [(price.input, "input"), (price.output, "output")]
+    amounts += [
+        (each, kind)
+        for each, kind in ((price.cached_input, "cached input"), (price.cache_write, "cache writes"))
+        if each != price.input
+    ]
+    amounts += [(price.call, "a call"), (price.gpu_hour, "a GPU hour")]
+    parts = [", ".join(f"${amount:g} {kind}" for amount, kind in amounts if amount) or "free"]
+    parts += [
+        f"above {each['above']:,} tokens ${each['input']:g} input, ${each['output']:g} output" for each in price.tiers
+    ]
+    return f"{'; '.join(parts)} (from {price.source})"
 
 
 def _print_bill(plan: Forecast) -> None:

@@ -53,8 +53,7 @@ class Judge:
             thinks = isinstance(model, VllmConfig) and model.thinks
             limit = {} if config.backend == "openai" else {"max_tokens": THINKING_TOKENS if thinks else VERDICT_TOKENS}
             self.sampling = merge_sampling({"temperature": 0, **limit}, config.sampling)
-            identity = model.identity()
-            self.description = {**{key: value for key, value in identity.items() if value}, "judging": self.sampling}
+            self.description = {**sources.describe(model), "judging": self.sampling}
             self._criteria = Template(config.criteria, f"{place}.criteria", variables) if config.criteria else None
         self._material = list(map(self._material_of, tasks))
         self.source = sources.of(self.description)

@@ -19,6 +19,7 @@ from esel.selection import few_held_out, held_out_tasks
 from esel.spending.cap import SpendingCap
 from esel.spending.estimates import ASSUMED_CALLS_A_SECOND
 from esel.workloads.from_config import ConfigWorkload
+from esel.workloads.pricing import Pricing
 
 FORECAST_VERSION = 1
 LOADING_MINUTES = 10
@@ -40,6 +41,21 @@ class Placed:
     accelerator: str | None
     replicas: int | str
     turn: int | None
+
+
+@dataclass(frozen=True)
+class Priced:
+    """In dollars: for a million tokens, for a call, and for an hour of one GPU. All are None without a price."""
+
+    name: str
+    source: str | None = None
+    input: float | None = None
+    output: float | None = None
+    cached_input: float | None = None
+    cache_write: float | None = None
+    tiers: list[dict[str, float]] = field(default_factory=list)
+    call: float | None = None
+    gpu_hour: float | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +92,7 @@ class Forecast:
     warnings: list[str]
     format_version: int = FORECAST_VERSION
     challengers: list[str] = field(default_factory=list)
+    prices: list[Priced] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -129,6 +146,7 @@ def forecast(
         timing=timing,
         finished=finished,
         challengers=problem.challenge.challengers if problem.challenge else [],
+        prices=[_priced(name, pricing) for name, pricing in workload.pricing.items()],
         notes=[
             *workload.notes,
             *filter(None, [advice, timing.advice() if is_partial else None, None if brief else minutes_note]),
@@ -143,6 +161,15 @@ def forecast(
             *(few_held_out(problem, checked, verb) if problem.time_cap is None else []),
         ],
     )
+
+
+def _priced(name: str, pricing: Pricing) -> Priced:
+    if not pricing.priced:
+        return Priced(name)
+    (_, read, written, cached, cache_write), *others = pricing.tiers
+    dearer = [each._asdict() for each in others]
+    call, gpu_hour = as_dollars(pricing.call), as_dollars(round(pricing.gpu_second * 3600))
+    return Priced(name, pricing.origin, read, written, cached, cache_write, dearer, call, gpu_hour)
 
 
 def _unbought(workload: ConfigWorkload, ledger: Ledger) -> NDArray[np.bool_]:

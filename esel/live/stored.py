@@ -2,16 +2,48 @@
 
 from collections.abc import Iterator
 
-from esel.calls import Entry, Query
+from esel.calls import Entry, Query, reply_limit
+from esel.hashing import digest
 from esel.ledger import Ledger
+from esel.live.room import cut_replies, raised_windows, set_aside
+from esel.live.served import as_served
 from esel.live.versions import on_its_split
 from esel.workloads.base import Workload
 from esel.workloads.from_config import ConfigWorkload
 
 
 def as_stored(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
-    """The workload, knowing the hashes and the names that the ledger first had for its candidates."""
-    workload = on_its_split(ledger, workload).with_stored_sources(ledger.sources())
+    """The workload, knowing all that the folder has settled about its tasks, models and candidates."""
+    workload = as_served(ledger, on_its_split(ledger, workload).with_stored_sources(ledger.sources()))
+    cut = cut_replies(ledger, workload)
+    workload = workload.renewed(raised_windows(ledger, workload, cut) | _changed_costs(ledger, workload))
+    workload = _as_its_selection(ledger, workload.having_seen(_overlong_replies(ledger, workload)))
+    set_aside(ledger, workload, cut)
+    return workload
+
+
+def _changed_costs(ledger: Ledger, workload: ConfigWorkload) -> dict[str, object]:
+    """Those of the known answers, unless they are the first that the folder has seen."""
+    if not (costs := workload.known_costs):
+        return {}
+    if (first := ledger.pins("known").get("costs")) is None:
+        with ledger.transaction():
+            ledger.set_pins("known", {"costs": digest(costs)})
+    return {} if first in (None, digest(costs)) else {"costs": digest(costs)}
+
+
+def _overlong_replies(ledger: Ledger, workload: ConfigWorkload) -> dict[str, int]:
+    """Each model's longest reply, if a limit has not kept it short. Its worst case must then allow for more."""
+    longest: dict[str, int] = {}
+    for source, rows in workload.candidates.sources.items() if workload.problem.dollar_cap is not None else ():
+        candidate = workload.candidates[rows[0]]
+        ((tokens,),) = ledger.ask("SELECT coalesce(max(output_tokens), 0) FROM answers WHERE source = ?", (source,))
+        if tokens > max(reply_limit(candidate.sampling), longest.get(candidate.model, 0)):
+            longest[candidate.model] = tokens
+    return longest
+
+
+def _as_its_selection(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
     graders = {row.grader for row in ledger.selections()}
     if workload.grader_identity in graders and workload.grading not in graders:
         entries = stored_entries(ledger, workload, ledger.answer_count())

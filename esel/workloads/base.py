@@ -139,11 +139,7 @@ class Workload(ABC):
         settings = problem.settings.decisive(problem.stored)
         asked: list[object] = [problem.feedback, problem.method, problem.audited, settings]
         if problem.dollar_cap is not None or problem.objective.of_policy:  # prices then decide what is bought or chosen
-            prices = {
-                name: [each.input, each.output, each.call, each.gpu_second, *filter(None, [each.cache_discount])]
-                for name, each in self.pricing.items()
-            }
-            asked.append({self.stored_models.get(name, name): each for name, each in prices.items()})
+            asked.append({self.stored_models.get(name, name): each.stated for name, each in self.pricing.items()})
         if problem.challenge:
             asked.append(sorted(map(problem.stored, problem.challenge.challengers)))
         self.identity = digest([asked, list(map(problem.stored, problem.candidates)), tasks, content])

@@ -98,7 +98,8 @@ class Candidate:
         return Key(self.source, self.rendering.keys[column])
 
     def request(self, column: int) -> Request:
-        return self.rendering.request(column, self.sampling)
+        request = self.rendering.request(column, self.sampling)
+        return Request(request.messages, request.sampling, needs_whole_reply=True)
 
 
 class Candidates:
@@ -118,7 +119,7 @@ class Candidates:
             if (rendering := renderings.of(name)) not in ordered:
                 ordered[rendering] = rendering.in_order(places)
             sampling = merge_sampling(config.sampling, model.sampling, pairing.prompt.sampling)
-            description = {key: value for key, value in model.identity().items() if value} | {"sampling": sampling}
+            description = sources.describe(model) | {"sampling": sampling}
             source = sources.of(description)
             self._candidates.append(Candidate(pairing.model, sampling, description, source, ordered[rendering]))
             self.sources[source].append(row)

@@ -1,18 +1,22 @@
 """A config's models and prompts as a workload."""
 
+import math
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from json import dumps, loads
 from pathlib import Path
+from typing import Any
 
 from esel.budget import Money
-from esel.calls import Answer, Call, Entry, Failure, Finding, Key, Plan, Query
+from esel.calls import Answer, Call, Entry, Failure, Finding, Key, Plan, Query, reply_limit
 from esel.config.models import FunctionJudge, ModelConfig
 from esel.config.project import Project
-from esel.config.sources import Sources
-from esel.errors import InputError
+from esel.config.sources import Sources, model_key
+from esel.config.tasks import KnownAnswer
+from esel.errors import InputError, plural
 from esel.graders.ballots import ballot
 from esel.graders.grader import Grader
 from esel.graders.text import final_answer, has_channels
@@ -28,7 +32,7 @@ from esel.workloads.base import Workload
 from esel.workloads.candidates import Candidates, Renderings
 from esel.workloads.known import place_known
 from esel.workloads.labels import Labelling
-from esel.workloads.pricing import Pricing, reply_limit
+from esel.workloads.pricing import REASONING_TOKENS, Pricing
 from esel.workloads.renames import stored_names
 from esel.workloads.scoring import feedback_of, scorer_of
 
@@ -48,6 +52,8 @@ class ConfigWorkload(Workload):
         self.config, self._audited = project.config, audited
         self._stored_names: Mapping[str, str] = {}
         self._challenge: Challenge | None = None
+        self._renewals: Mapping[str, object] = {}
+        self._longest_seen: Mapping[str, int] = {}
         self._sources, self._renderings = Sources(project.file.numbers), Renderings(project)
         self.labelling = Labelling.of([task.label for task in project.tasks.values()], self._renderings.texts())
         self._arrange()
@@ -66,10 +72,21 @@ class ConfigWorkload(Workload):
 
     def with_stored_sources(self, stored: Mapping[str, str]) -> "ConfigWorkload":
         """Filing its answers under an earlier release's hashes, where a ledger has those."""
-        sources = Sources(self.project.file.numbers, stored)
+        sources = Sources(self.project.file.numbers, stored, self._sources.served)
         for each in [*self.candidates, *filter(None, [self.judge])]:
             sources.of(each.description)
         return self._with(_sources=sources) if sources.earlier or sources.warnings else self
+
+    def served_as(self, served: Mapping[str, str]) -> "ConfigWorkload":
+        return self if served == self._sources.served else self._with(_sources=self._sources.served_as(served))
+
+    def renewed(self, renewals: Mapping[str, object]) -> "ConfigWorkload":
+        """As another selection, because of changes that only a folder's history shows."""
+        return self if renewals == self._renewals else self._with(_renewals=renewals)
+
+    def having_seen(self, longest: Mapping[str, int]) -> "ConfigWorkload":
+        """Knowing each model's longest reply, in tokens, of those that went past their limits."""
+        return self._with(_longest_seen=longest) if longest else self
 
     def with_earlier_reading(self, answers: Iterable[tuple[str, Answer]]) -> "ConfigWorkload":
         """As the first release knew it, unless one of these answers (each with its source) is now read otherwise."""
@@ -117,20 +134,59 @@ class ConfigWorkload(Workload):
         self._rows = {name: row for row, each in enumerate(problem.candidates) for name in (each, problem.stored(each))}
         self._columns = {task.id: column for column, task in enumerate(problem.tasks)}
         self._known, self.notes = place_known(project.known, problem, place("known"))
+        if problem.objective.of_policy:
+            self._price_known()
+        replaced = [
+            f"{name} now answers as {served}. Answers from the model that it was before are not used."
+            for name, model in self.models.items()
+            if (served := self._sources.served.get(model_key(model)))
+        ]
         dropped = [f"Dropped {name}, which did not load. {why}" for name, why in self.dropped.items()]
-        self.warnings = [*dropped, *self._sources.warnings, *self.labelling.warnings]
+        self.warnings = [*dropped, *replaced, *self._sources.warnings, *self.labelling.warnings]
         known = [(cell, answer.text, answer.score) for cell, answer in self._known.items()]
-        self._identify(([(each.source, each.rendering.identity) for each in self.candidates], known))
+        requests = [(each.source, each.rendering.identity) for each in self.candidates]
+        self._identify([requests, known, *filter(None, [self._renewals])])
         if problem.dollar_cap is not None and (gaps := self.price_gaps()):
             raise InputError("\n".join(f"{gap} A budget in dollars needs it." for gap in gaps.values()))
         if problem.needs_costs:
             self._require_prices()
+        self.notes += [
+            f"{name}'s limit on tokens leaves out its reasoning, so {REASONING_TOKENS:,} more are reserved for each "
+            "call. If you know its largest reply, give that as max_reply_tokens."
+            for name, pricing in self.pricing.items()
+            if problem.dollar_cap and pricing.output and any(map(pricing.leaves_out_reasoning, self.samplings_of(name)))
+        ]
 
     def _require_prices(self) -> None:
         stated, needs = self.config.costs or {}, self.problem.needs_costs
-        models = {self.queue_of(row): None for row, name in enumerate(self.problem.candidates) if name not in stated}
+        costed = Counter(row for (row, _), answer in self._known.items() if answer.cost is not None)
+        rows = (row for row, name in enumerate(self.problem.candidates) if name not in stated)
+        models = {self.queue_of(row): None for row in rows if costed[row] < len(self.problem.tasks)}
         if gaps := [self.places[model] for model in models if not self.pricing[model].priced]:
             raise InputError("\n".join(f"{gap}: give a price (0 if it is free). {needs} needs it." for gap in gaps))
+
+    def _price_known(self) -> None:
+        """A known answer with no cost of its own is priced by tokens, as counted from its prompt and its text."""
+        guessed = 0
+        for (row, column), answer in self._known.items():
+            candidate = self.candidates[row]
+            if answer.cost is None and ((pricing := self.pricing[candidate.model]).input or pricing.output):
+                written = (reply_limit(candidate.sampling) or USUAL_REPLY_TOKENS) // 2
+                if answer.text is not None:
+                    written = math.ceil(len(answer.text.encode(errors="replace")) / BYTES_A_TOKEN)
+                read = math.ceil(candidate.rendering.lengths[column] / BYTES_A_TOKEN)
+                self._known[row, column] = replace(answer, input_tokens=read, output_tokens=written)
+                guessed += 1
+        if guessed:
+            self.notes.append(
+                f"{plural(guessed, 'known answer')} with no cost will be priced by length, at {BYTES_A_TOKEN} bytes a "
+                "token. A cost column gives the real figures."
+            )
+
+    @property
+    def known_costs(self) -> list[float | None]:
+        """Those that the `known` files state, if the choice depends on them."""
+        return [answer.cost for answer in self._known.values()] if self.problem.objective.of_policy else []
 
     def _bind(self, places: Sequence[int]) -> None:
         tasks = list(self.project.tasks.values())
@@ -157,11 +213,30 @@ class ConfigWorkload(Workload):
                 functions[JUDGE_QUEUE] = Pricing.of_function(config.judge.max_call_cost)
             else:
                 self.models[JUDGE_QUEUE] = config.judge
-        self.pricing = functions | {name: Pricing.of_model(model) for name, model in self.models.items()}
+        self.pricing = functions | {name: self._pricing_of(name) for name in self.models}
+        askers = [(each.source, each.model) for each in self.candidates]
+        askers += [(self.judge.source, self.judge.queue)] if self.judge else []
+        self.model_keys = {
+            source: model_key(self.models[name]) if name in self.models else "" for source, name in askers
+        }
         sections = {JUDGE_QUEUE: config.judge, **self.models}
         self.concurrency = {name: each.concurrency for name, each in sections.items() if each and name in self.pricing}
         limits = (reply_limit(candidate.sampling) or USUAL_REPLY_TOKENS for candidate in self.candidates)
         self._longest_reply = BYTES_A_TOKEN * max(limits)
+
+    def samplings_of(self, queue: str) -> list[dict[str, Any]]:
+        own = [each.sampling for each in self.candidates if each.model == queue]
+        return [*own, self.judge.sampling] if self.judge and queue == self.judge_queue else own
+
+    def _pricing_of(self, name: str) -> Pricing:
+        try:
+            pricing = Pricing.of_model(self.models[name], self.samplings_of(name))
+        except InputError as error:
+            raise InputError(f"{self.places[name]}.{error}") from None
+        longest = self._longest_seen.get(name, 0)
+        if all(pricing.most_written(each) < longest for each in self.samplings_of(name)):
+            return replace(pricing, largest_reply=2 * longest)
+        return pricing
 
     def price_gaps(self) -> dict[str, str]:
         """For each queue whose calls have no known ceiling in dollars, what is missing."""
@@ -172,7 +247,7 @@ class ConfigWorkload(Workload):
             if not self.pricing[queue].priced:
                 missing = "a price" if queue in self.models else "max_call_cost"
                 gaps[queue] = f"{self.places[queue]}: give {missing} (0 if it is free)."
-            elif self.pricing[queue].output and not reply_limit(sampling):
+            elif self.pricing[queue].output and not self.pricing[queue].most_written(sampling):
                 place = self.project.file.place("judge") if row is None else self.places[queue]
                 gaps[queue] = f"{place}: give max_tokens in sampling, or a reply could cost anything."
         return gaps
@@ -184,7 +259,7 @@ class ConfigWorkload(Workload):
             return pricing.call if row is None else pricing.worst(self.call(row, column))
         assert self.judge
         shown = 1 + self.problem.pairwise
-        return pricing.worst(self.judge.blank_call(column, shown)) + int(shown * self._longest_reply * pricing.input)
+        return pricing.worst(self.judge.blank_call(column, shown), shown * self._longest_reply)
 
     # Calls
 
@@ -245,6 +320,8 @@ class ConfigWorkload(Workload):
         return (self.grader.ballot(column, answer.text) if self.grader else ballot(None, answer.text)) or ""
 
     def cost_now(self, row: int, answer: Answer) -> float | None:
+        if isinstance(answer, KnownAnswer) and answer.cost is not None:
+            return answer.cost
         return self.pricing[self.queue_of(row)].cost_now(answer)
 
     def gold(self, column: int) -> str | None:

@@ -197,5 +197,5 @@ def test_an_image_is_reserved_by_its_tokens_and_not_by_its_bytes():
         config = OpenAIConfig(backend="openai", model="m", base_url="http://127.0.0.1:9", price=PRICE, **keys)
         return worst_case(config, Request([{"role": "user", "content": [image, image]}], {"max_tokens": 1}))
 
-    assert reserved(4_000_000) == reserved(4) < as_money(0.07)
-    assert reserved(4, image_tokens=1001) - reserved(4, image_tokens=1) == as_money(2 * 1000 * 2e-6)
+    assert reserved(4_000_000) == reserved(4) < as_money(0.09)
+    assert reserved(4, image_tokens=1001) - reserved(4, image_tokens=1) == as_money(2 * 1000 * 2e-6 * 1.25)
