@@ -7,7 +7,7 @@ from itertools import groupby
 
 LEFT_OUT = "[…]"
 PASSAGE = 12  # characters; a shorter likeness may be chance, unless it is in quotes or holds a digit or an @
-_TELLING = re.compile(r"""(?<!\w)(['"])(?P<text>[^'"]+)\1|(?P<word>(?=[\w.+-]*[\d@])[\w.@+-]{4,}\w)""")
+_TELLING = re.compile(r"""(?<!\w)(['"])(?P<text>[^'"]{4,})\1|(?P<word>(?=[\w.+-]*[\d@])[\w.@+-]{4,}\w)""")
 
 
 def texts_of(value: object, depth: int = 6) -> Iterator[str]:
