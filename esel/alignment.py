@@ -4,11 +4,12 @@ Real systems find much the same tasks hard, or share a speciality. One whose tas
 and so seems to solve just what the others miss.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from esel.errors import InputError
 from esel.outcomes import Floats, Indices, Scores
 
 MOST_TASKS = 5000
@@ -16,12 +17,13 @@ FEWEST_CANDIDATES, FEWEST_SHARED = 4, 30
 FAIR = 0.5  # of the median candidate's mean score, above the lowest score
 LEAST_ACCURACY = 0.2
 UNRELATED, RELATED = 3.5, 6  # standard errors of a correlation
+COPY = 0.9  # a correlation
 RUN = 10  # tasks in a row, which stand in for a group
 SPECIALISED = 3  # times the usual share of a candidate's variance that its groups explain
 
 
 def misaligned(scores: Scores, names: Sequence[str], groups: Sequence[str | None]) -> list[str]:
-    """A warning for each such row. Scores are candidates x tasks, with NaN where there is none."""
+    """The name of each such row. Scores are candidates x tasks, with NaN where there is none."""
     if len(scores) < FEWEST_CANDIDATES or not scores.size:
         return []
     counts = (~np.isnan(scores)).sum(axis=0)
@@ -49,12 +51,27 @@ def misaligned(scores: Scores, names: Sequence[str], groups: Sequence[str | None
     for labels in (by_group, np.arange(len(columns)) // RUN) if suspect.any() else ():
         explained = _explained(centred, known, labels)
         suspect &= explained < SPECIALISED * max(np.median(explained), 0.03)
-    return [
-        f"The results of {names[row]} are unrelated to every other candidate's, though theirs are related to each "
-        "other. Its task ids may be misaligned, or it may be guessing. Either would make it look like a good "
-        "complement. Check them, or exclude it."
-        for row in np.flatnonzero(suspect).tolist()
+    # Copies of one system agree about which tasks are hard whatever the ids, so they bear witness only once.
+    witnesses = ~suspect & ~(np.tril(pairs) > COPY).any(axis=1)
+    return [names[row] for row in np.flatnonzero(suspect).tolist()] if witnesses.sum() > 2 * suspect.sum() else []
+
+
+def set_aside(suspects: Sequence[str], kept: Collection[str], spare: int) -> tuple[list[str], list[str]]:
+    """Those to leave out, and a warning for each suspect. The `kept` were asked for, and only so many can be spared."""
+    left_out = [name for name in suspects if name not in kept]
+    if len(left_out) > spare:
+        raise InputError(f"{_doubt(left_out[0])} Without it too few candidates are left. Lower k, or include it.")
+    return left_out, [
+        f"{_doubt(name)} " + ("It stays, as you asked." if name in kept else "It is left out; include brings it back.")
+        for name in suspects
     ]
+
+
+def _doubt(name: str) -> str:
+    return (
+        f"The results of {name} are unrelated to every other candidate's, though theirs are related to each other. Its "
+        "task ids may be misaligned, or it may be guessing. Either would make it look like a good complement."
+    )
 
 
 def _row_by_row(first: Floats, second: Floats, known: NDArray[np.bool_]) -> Floats:

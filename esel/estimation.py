@@ -14,6 +14,7 @@ CONFIDENCE = 0.95
 Z = 1.959963984540054
 FOLDS, CROSS_FITTED = 10, 0.7  # and the weight of the estimate that they give
 OVERSTATED, SUPPOSED = 0.6, 0.5
+FEW_OUTCOMES = 10
 
 # Rivals x tasks, for each member in turn; or a single one for the committee as a whole.
 Link: TypeAlias = NDArray[Any]  # outcomes, or under score feedback the scores, with NaN for unknown
@@ -94,6 +95,11 @@ def _unit_numbers(tasks: Sequence[TaskLabel]) -> Indices:
     return np.unique_inverse([task.unit for task in tasks]).inverse_indices
 
 
+def cluster_size(tasks: Sequence[TaskLabel]) -> float:
+    """Of the usual task's cluster. If each cluster's tasks go alike, so many tasks are worth one."""
+    return float((np.bincount(_unit_numbers(tasks)) ** 2).sum() / len(tasks)) if tasks else 1
+
+
 def _effective(outcomes: Link, units: Indices) -> float:
     """How many independent tasks these are worth: from the number of clusters (Kish's) to the number of tasks.
 
@@ -145,7 +151,10 @@ def score(links: Iterable[Link], tasks: Sequence[TaskLabel]) -> Scorecard:
         status = np.zeros_like(link) if status is None else status
         skipped = skipped | ((status == MISSED) & (link == UNASKED))
         trials = totals((status == MISSED) & (link >= MISSED))
-        uncovered = uncovered * (1 - totals((status == MISSED) & (link == SOLVED)) / np.maximum(trials, 1))
+        unknown = totals((status == MISSED) & (link == UNKNOWN))
+        # A few outcomes among many unknown ones give no rate, so the member gets only what it is known to solve.
+        weight = trials + unknown * ((trials < FEW_OUTCOMES) & (unknown > np.maximum(trials, FEW_OUTCOMES)))
+        uncovered = uncovered * (1 - totals((status == MISSED) & (link == SOLVED)) / np.maximum(weight, 1))
         seen = seen | (trials > 0)
         status = np.where((status == SOLVED) | (link == SOLVED), SOLVED, np.minimum(status, link))
         solved, missed = totals(status == SOLVED), totals(status == MISSED)
@@ -180,24 +189,25 @@ def paired(ours: Scorecard, theirs: Scorecard) -> tuple[int, float, list[float]]
     """On the tasks where both are decided: their number, our lead, and a 95% interval for it.
 
     The interval is Bonett and Price's, which adds one win to each side, with clusters as the observations. For
-    theta, each end is taken against one committee's worst rival and over all of the other's.
+    theta, each end is taken against one committee's worst rival and over all of the other's. For any other value it
+    spans both readings of unknown outcomes, since the tasks that stay undecided tend to be the hard ones.
     """
     count = min(len(ours.tasks), len(theirs.tasks))
-    decided = np.flatnonzero(np.minimum(ours.status[:, :count], theirs.status[:, :count]).min(axis=0) >= MISSED)
-    if not (n := len(decided)):
+    status = np.minimum(ours.status[:, :count], theirs.status[:, :count]).min(axis=0)
+    if not (n := len(decided := np.flatnonzero(status >= MISSED))):
         return None
-    mine, other = ours.gained[:, decided], theirs.gained[:, decided]
-    units = _unit_numbers([ours.tasks[column] for column in decided.tolist()])
+    asked = np.flatnonzero(status >= UNKNOWN) if len(ours.status) == 1 else decided
+    units = _unit_numbers([ours.tasks[column] for column in asked.tolist()])
     sizes = np.bincount(units)
-    pad = float((sizes**2).sum() / n)
+    pad = float((sizes**2).sum() / len(asked))
 
-    def lowest_lead(first: Link, second: Link) -> float:
-        ends = []
-        for leads in first - second[second.sum(axis=1).argmin()]:
-            mean = leads.sum() / (n + 2 * pad)
+    def lowest_lead(first: Scorecard, second: Scorecard) -> float:
+        least, most, ends = first.ends[0][:, asked], second.ends[1][:, asked], []
+        for leads in least - most[most.sum(axis=1).argmin()]:
+            mean = leads.sum() / (len(asked) + 2 * pad)
             squares = ((np.bincount(units, leads) - sizes * mean) ** 2).sum() + 2 * pad**2 * (1 + mean**2)
-            ends.append(mean - Z * np.sqrt(squares) / (n + 2 * pad))
+            ends.append(mean - Z * np.sqrt(squares) / (len(asked) + 2 * pad))
         return max(-1.0, float(min(ends)))
 
-    lead = float(mine.sum(axis=1).min() - other.sum(axis=1).min()) / n
-    return n, lead, [min(lead, lowest_lead(mine, other)), max(lead, -lowest_lead(other, mine))]
+    lead = float(ours.gained[:, decided].sum(axis=1).min() - theirs.gained[:, decided].sum(axis=1).min()) / n
+    return n, lead, [min(lead, lowest_lead(ours, theirs)), max(lead, -lowest_lead(theirs, ours))]

@@ -16,6 +16,7 @@ class Previous:
     changed: list[str] = field(default_factory=list)  # members whose model, prompt or sampling is now another
     scores: Mapping[str, float] = field(default_factory=dict)  # what it got on its held-out tasks, by id
     same_split: bool = True
+    same_grader: bool = True
 
     @property
     def members(self) -> list[str]:
@@ -30,14 +31,14 @@ class Previous:
     def best_single(self) -> list[str]:
         """The candidate that was best alone, if the result tells."""
         result = self.result
-        against = result.holdout.against if result.holdout else []
+        if checked := result.comparison("best-single"):
+            return checked.committee
         singles = sorted((each for each in result.tradeoffs if len(each.members) == 1), key=lambda each: -each.value)
-        checked = [each.committee for each in against if each.name == "best-single"]
-        return next(iter(checked or [each.members for each in singles]), [])
+        return singles[0].members if singles else []
 
     def gone(self, candidates: Collection[str]) -> list[str]:
-        """The members that can no longer be asked as they were."""
-        return [name for name in self.members if name in self.changed or name not in candidates]
+        """The members that can no longer be asked."""
+        return [name for name in self.members if name not in candidates]
 
     def is_same_as(self, members: Collection[str], policy: Policy | None) -> bool:
         """A committee is served as an equal vote, so it is not the same as another policy of the same members."""

@@ -25,6 +25,8 @@ METHODS = {objective.feedback: objective.methods for objective in OBJECTIVES if 
 AUDITS = ("adaptive-audit", "fixed-audit")
 WIDE_ROUNDS, PAIRWISE_ROUNDS_A_MEMBER = 5, 4
 COST_TOLERANCE = 0.01
+# A few hundred tasks can seldom prove that a policy is behind, so one that looks this far past the tolerance is out.
+FAR_BEHIND = 0.03
 MAX_CERTIFIED_CELLS = 20_000_000
 SIZED_BY_READS = ("sampled-erm", "uniform-greedy", "ucb-greedy")
 
@@ -99,6 +101,10 @@ class Problem:
         tolerance = COST_TOLERANCE if self.settings.tolerance is None else self.settings.tolerance
         return tolerance if self.settings.objective == "cost" else None
 
+    def is_far_behind(self, lead: float) -> bool:
+        """Of a policy's held-out lead over the best single candidate."""
+        return round(lead + (self.policy_tolerance or 0) + FAR_BEHIND, 9) < 0
+
     @property
     def needs_costs(self) -> str:
         """The setting for which a policy must know them, if any."""
@@ -136,7 +142,7 @@ class Problem:
 
     @property
     def askable_previous(self) -> Previous | None:
-        """The previous choice, if the held-out check can ask all its members as they were."""
+        """The previous choice, if the held-out check can ask all its members."""
         return self.previous if self.previous and not self.previous.gone(self.candidates) else None
 
     def rows(self, names: Iterable[str]) -> list[int]:
@@ -163,8 +169,7 @@ def arrange(
     named = {"rival_weights": settings.rival_weights, "costs": settings.costs}
     for key, names in [*named.items(), *(("committee", names) for names in audited)]:
         _check_names(key, names or (), candidates)
-    fewest = min(settings.k, max(1, len(set(settings.include)))) if objective.of_policy else settings.k
-    pool = eligible(candidates, fewest, settings.include, settings.exclude)
+    pool = eligible(candidates, settings.fewest, settings.include, settings.exclude)
     if audited:
         pool = _audit_pool(pool, audited, objective)
     if settings.rival_weights is not None and not any(settings.rival_weights.get(name) for name in pool):

@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from esel.policies.form import Policy
 
 RESULT_VERSION = 1
-NO_CANDIDATES = ("groups", "objective", "cost_unit")  # fields whose texts a renaming must leave
+NO_CANDIDATES = ("groups", "objective", "cost_unit", "verdict")  # fields whose texts a renaming must leave
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,14 @@ class Holdout:
 
 
 @dataclass(frozen=True)
+class Rejected:
+    """The policy that the search preferred, and that the held-out check contradicted."""
+
+    policy: Policy
+    reason: str
+
+
+@dataclass(frozen=True)
 class Tradeoff:
     """A policy, or one candidate alone, on the selection tasks."""
 
@@ -82,6 +90,7 @@ class Switch:
     advised: bool | None  # None if the two could not be compared
     reason: str
     previous: list[str]
+    kept: bool = False  # the previous choice is still the folder's result
 
 
 @dataclass(frozen=True)
@@ -217,6 +226,9 @@ class Result:
     audits: list[Audited] | None = None
     objective: str = "coverage"
     policy: Policy | None = None  # under the objectives `accuracy` and `cost`
+    verdict: Literal["ship", "unchecked", "contradicted"] | None = None  # the held-out check's, on the policy
+    rejected: Rejected | None = None
+    tolerance: float | None = None  # under `cost`
     tradeoffs: list[Tradeoff] = field(default_factory=list)
     cost_unit: Literal["dollars", "cost"] | None = None
     shipped: Shipped | None = None
@@ -231,10 +243,14 @@ class Result:
 
     @property
     def file_stem(self) -> str:
-        """Neither an audit nor a challenge that failed takes the place of the folder's result."""
+        """Neither an audit nor a choice that was not adopted takes the place of the folder's result."""
         if self.audits:
             return "audit"
-        return "challenge" if self.challengers and not (self.switch and self.switch.advised) else "result"
+        lost = self.challengers and not (self.switch and self.switch.advised)
+        return "challenge" if lost or (self.switch and self.switch.kept) else "result"
+
+    def comparison(self, name: str) -> Comparison | None:
+        return next((each for each in self.holdout.against if each.name == name), None) if self.holdout else None
 
     def with_objects(self, objects: Mapping[str, Any]) -> "Result":
         """With the caller's own candidates, by name, in the committee and for the policy's callback."""

@@ -83,7 +83,7 @@ def report(problem: Problem, board: Board, ending: Ending, evidence: Evidence, w
             *worse_vote(evidence.shipped),
         ],
         interval=estimates.interval,
-        value_range=None if problem.audited else _value_range(chosen_on, value),
+        value_range=None if problem.audited else value_range(chosen_on, value),
         shipped=evidence.shipped,
     )
     if estimates.gap is not None:
@@ -201,12 +201,10 @@ def comparison(
 def _holdout(problem: Problem, card: Scorecard, evidence: Evidence, members: list[int]) -> Holdout:
     against = (comparison(name, _names(problem, rows), card, other) for name, (rows, other) in evidence.others.items())
     value, shown = card.corrected_value(members), list(filter(None, against))
-    return Holdout(
-        len(card.tasks), value, card.interval(), card.undecided, shown, value_range=_value_range(card, value)
-    )
+    return Holdout(len(card.tasks), value, card.interval(), card.undecided, shown, value_range=value_range(card, value))
 
 
-def _value_range(card: Scorecard, value: float | None) -> list[float] | None:
+def value_range(card: Scorecard, value: float | None) -> list[float] | None:
     """How far unknown outcomes could move the value, if that is far enough to matter."""
     if value is None or not (unknown := card.status == UNKNOWN).any():
         return None

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from esel.alignment import MOST_TASKS, misaligned
+from esel.alignment import MOST_TASKS, misaligned, set_aside
 from esel.errors import plural
 from esel.estimation import Scorecard, score
 from esel.feedback.answers import Answers
@@ -54,6 +54,7 @@ class Selection:
         self._phase = ""
         self._free = 0
         self.checked_on: Scorecard | None = None  # once the held-out check is over
+        self.previous_on: Scorecard | None = None  # the previous choice's, on the same tasks
         self._forecast: list[str] = []  # a warning that the check itself makes out of date
         self.warnings: list[str] = []
 
@@ -186,7 +187,8 @@ class Selection:
                 batch = steps.send(reply)
         except StopIteration as end:
             challengers = self.problem.challenge.challengers if self.problem.challenge else []
-            return with_previous(replace(end.value, challengers=challengers), self.problem, self.checked_on)
+            result = replace(end.value, challengers=challengers)
+            return with_previous(result, self.problem, self.checked_on, self.previous_on)
 
     def _steps(self, warm_up: WarmUp | None) -> Asking[Result]:
         problem, board, meter = self.problem, self.board, self.meter
@@ -202,13 +204,12 @@ class Selection:
                 yield from warm_up(board)
             meter.check_reads = meter.distinct + meter.pending
         self._forewarn(self._planner.check_calls())  # now that some calls have shown their cost
-        return (yield from self._conclude((yield from self.choose()), check_rounds))
+        return (yield from self._conclude((yield from self._choose_among_aligned()), check_rounds))
 
     def _conclude(self, ending: Ending, check_rounds: int) -> Asking[Result]:
         problem, board, meter = self.problem, self.board, self.meter
         if problem.pairwise and not ending.guaranteed and board.estimates.gap is None:
             board.estimates.withdraw_claims()  # the judge was not checked
-        self._warn_of_alignment()
         evidence = Evidence((yield from self._value(ending)))
         self._phase, meter.contenders = CHECKING, problem.settings.k
         meter.rounds_left += check_rounds
@@ -225,11 +226,34 @@ class Selection:
         self._phase = "checking the judge"
         return (yield from spot_check(self.board, self.problem.settings.seed, ending))
 
-    def _warn_of_alignment(self) -> None:
-        if isinstance(board := self.board, BinaryBoard):
-            tasks = np.flatnonzero((board.cells >= MISSED).sum(axis=0) > 1)[:MOST_TASKS]
-            cells, groups = board.cells[:, tasks], [self.problem.tasks[task].group for task in tasks.tolist()]
-            self.warnings += misaligned(np.where(cells >= MISSED, cells, np.nan), self.problem.candidates, groups)
+    def _choose_among_aligned(self) -> Asking[Ending]:
+        """A misaligned candidate shows only once outcomes are in. The choice is then made again from those."""
+        problem, before = self.problem, len(self.warnings)
+        ending = yield from self.choose()
+        if not isinstance(board := self.board, BinaryBoard):
+            return ending
+        tasks = np.flatnonzero((board.cells >= MISSED).sum(axis=0) > 1)[:MOST_TASKS]
+        cells, groups = board.cells[:, tasks], [problem.tasks[task].group for task in tasks.tolist()]
+        suspects = misaligned(np.where(cells >= MISSED, cells, np.nan), problem.candidates, groups)
+        kept = [problem.candidates[row] for rows in [problem.included, *problem.audited] for row in rows]
+        # The calls are paid for, so where nobody can be spared a result is still better than an error.
+        kept = kept if len(suspects) <= board.m - problem.settings.fewest else suspects
+        left_out, warnings = set_aside(suspects, kept, board.m)
+        if rows := problem.rows(left_out):
+            board.cells[rows] = MISSED  # so that no selector asks or chooses them
+            if board.scores is not None:
+                board.scores[rows] = 0
+            if board.answers is not None:
+                board.answers.ballots[rows] = 0
+            if set(rows) & set(self._relied_on()):
+                del self.warnings[before:]
+                board.committee[:], board.estimates = problem.included, Estimates()
+                ending = yield from self.choose()
+        self.warnings += warnings
+        return ending
+
+    def _relied_on(self) -> list[int]:
+        return self.board.committee
 
     def _is_untried(self, ending: Ending) -> bool:
         """Whether the committee was seated without a query, and so has no value yet."""
@@ -256,6 +280,7 @@ class Selection:
         evidence.checked_on, *rest = (score(card, held_out[: card[0].shape[1]]) for card in cards)
         evidence.others = {name: (rows, card) for (name, rows), card in zip(others.items(), rest, strict=False)}
         self.checked_on = evidence.checked_on
+        self.previous_on = evidence.others[PREVIOUS][1] if PREVIOUS in evidence.others else None
         self._warn_of_check(len(evidence.checked_on.tasks))
         if isinstance(board := self._held_out, BinaryBoard):
             self._add_best_single(board, evidence, np.arange(len(evidence.checked_on.tasks)))

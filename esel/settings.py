@@ -80,7 +80,7 @@ class Settings(Strict):
     min_k: Count | None = None  # of a range, the smallest
     tolerance: Annotated[Number, BeforeValidator(_percent), AfterValidator(_below_one)] | None = None
     objective: Literal["coverage", "accuracy", "cost"] = "coverage"
-    negative_weights: bool = True
+    negative_weights: bool = False
     method: str = "auto"
     budget: BudgetField | None = None
     schedule: Literal["rounds", "async"] = "rounds"
@@ -112,6 +112,11 @@ class Settings(Strict):
                 return {**values, "min_k": sizes[0], "k": sizes[-1]}
         return values
 
+    @property
+    def fewest(self) -> int:
+        """The candidates that a selection needs. A policy may have fewer members than k."""
+        return self.k if self.objective == "coverage" else min(self.k, max(1, len(set(self.include))))
+
     def decisive(self, stored: Callable[[str], str]) -> dict[str, object]:
         """The settings that bear on the committee, but for the method, which `Problem` resolves.
 
@@ -123,6 +128,8 @@ class Settings(Strict):
             for name, field in Settings.model_fields.items()
             if getattr(self, name) != field.default and name not in ("method", "max_error_rate")
         }
+        if "negative_weights" in self.model_fields_set:  # stored selections have it wherever it was turned off
+            values["negative_weights"] = self.negative_weights
         for key in values.keys() & {"costs", "rival_weights"}:
             values[key] = {stored(name): amount for name, amount in values[key].items()}
         return {**values, "include": list(map(stored, self.include)), "exclude": sorted(map(stored, self.exclude))}

@@ -8,8 +8,8 @@ from esel import instances
 from esel.alignment import misaligned
 from esel.tables.layout import Reading
 from esel.tables.read import read_table
-from esel.tables.replay import alignment_warnings
-from tests.support.commands import invoke
+from esel.tables.replay import misaligned_in
+from tests.support.commands import answer, invoke
 from tests.support.effort import SLOW
 
 
@@ -29,7 +29,7 @@ def named(warnings):
 
 
 def flagged(table, groups=None):
-    return named(misaligned(table, list(map(str, range(len(table)))), groups or [None] * table.shape[1]))
+    return misaligned(table, list(map(str, range(len(table)))), groups or [None] * table.shape[1])
 
 
 def test_a_shuffled_row_is_named_and_no_other():
@@ -38,18 +38,37 @@ def test_a_shuffled_row_is_named_and_no_other():
     assert not any(flagged(leaderboard(seed)) for seed in seeds)
 
 
-def test_a_table_a_function_and_the_optimum_all_warn(tmp_path):
+@pytest.mark.parametrize("case", ["table", "function", "budget", "scores", "policy"])
+def test_it_is_left_out_unless_it_is_included(case):
     table = shuffled(0)
-    assert named(esel.replay(table, 2).warnings) == ["3"]
-    assert named(esel.replay(table, 2, exclude=[3]).warnings) == []
-    assert named(esel.select(range(12), range(800), 2, solves=lambda task, row: table[row, task]).warnings) == ["3"]
 
     def voting(task, row):
         return esel.Outcome(table[row, task], answer="right" if table[row, task] else row)
 
-    assert named(esel.select(range(12), range(800), 2, solves=voting, objective="accuracy").warnings) == ["3"]
-    np.save(tmp_path / "t.npy", table)
-    assert "The results of 3 are unrelated" in invoke("opt", tmp_path / "t.npy", "-k", 2).stderr
+    def choose(**options):
+        if case == "table":
+            return esel.replay(table, 3, **options)
+        options |= {
+            "budget": {"budget": "70%"},
+            "scores": {"feedback": "score"},
+            "policy": {"objective": "accuracy"},
+        }.get(case, {})
+        return esel.select(range(12), range(800), 3, solves=voting, **options)
+
+    result, included, excluded = choose(), choose(include=[3]), choose(exclude=[3])
+    assert named(result.warnings) == ["3"]
+    assert any("include brings it back" in warning for warning in result.warnings)
+    assert (3 in result.committee, 3 in included.committee, named(excluded.warnings)) == (False, True, [])
+    if case in ("table", "function", "scores", "policy"):
+        assert set(result.committee) == set(excluded.committee)
+        assert result.holdout.value == excluded.holdout.value
+
+
+def test_the_optimum_leaves_it_out_too(tmp_path):
+    np.save(path := tmp_path / "t.npy", shuffled(0))
+    assert "3" not in answer("opt", path, "-k", 2)["committee"]
+    assert "3" in answer("opt", path, "-k", 2, "--include", "3")["committee"]
+    assert "Lower k, or include it" in invoke("opt", path, "-k", 12, code=2).stderr
 
 
 @pytest.mark.parametrize("topics", [2, 5, 12])
@@ -65,6 +84,12 @@ def test_nor_does_a_lone_specialist_whose_topic_shows_in_the_groups_or_in_the_or
     assert not flagged(table, list(map(str, topic)) if grouped else None)
 
 
+def test_nor_do_copies_of_one_model_among_others_that_err_independently():
+    table = 1.0 * (np.random.default_rng(0).random((8, 800)) < 0.7)
+    table[1:6] = table[0]
+    assert not flagged(table)
+
+
 def test_nor_a_pool_in_which_nobody_is_related_or_a_weak_guesser():
     rng, table = np.random.default_rng(0), leaderboard(0)
     table[3] = rng.random(800) < 0.1
@@ -75,6 +100,6 @@ def test_nor_a_pool_in_which_nobody_is_related_or_a_weak_guesser():
 @pytest.mark.parametrize("name", ["swebench-verified", "aslib-sat12-hand-solved", "tumlu-sparse"])
 def test_the_public_tables(data, name):
     table = read_table([data / "matrices" / f"{name}.parquet"], Reading())
-    assert not alignment_warnings(table)
+    assert misaligned_in(table, (), (), 3) == ([], [])
     np.random.default_rng(0).shuffle(table.scores[row := np.nanmean(table.scores, axis=1).argmax()])
-    assert [table.candidates[row] in warning for warning in alignment_warnings(table)] == [True]
+    assert misaligned_in(table, (), (), 3)[0] == [table.candidates[row]]

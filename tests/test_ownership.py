@@ -74,7 +74,9 @@ def test_a_named_file_is_replaced_only_if_esel_wrote_it(tmp_path, name):
 
 
 def test_convert_leaves_a_users_table(tmp_path, table):
-    refused(tmp_path / "a.parquet", "convert", table, "--out", tmp_path / "a.parquet")
+    arguments = ("convert", table, "--out", tmp_path / "a.parquet")
+    refused(tmp_path / "a.parquet", *arguments)
+    assert esel_json(*arguments) == esel_json(*arguments)
 
 
 @pytest.mark.parametrize("name", ["committee.json", "litellm.yaml", "tables.xlsx"])

@@ -48,7 +48,9 @@ def optimum(
     options = validate(Options, given)
     if (named := named_table(scores)) and (gaps := named.gaps()):
         raise InputError(f"scores: {gaps} The optimum needs a full table.")
-    table, kind = checked_scores(named.scores if named else scores, options.feedback)
+    table, kind = checked_scores(
+        named.scores if named else scores, named.feedback(options.feedback) if named else options.feedback
+    )
     try:
         prices = None if costs is None else np.asarray(costs, dtype=np.float64)
     except (TypeError, ValueError):

@@ -76,6 +76,8 @@ def show_saved(result: "esel.Result", folder: Path | None, as_json: bool) -> Non
     if folder and not as_json:
         file, page = folder / f"{result.file_stem}.json", page_path(folder, result)
         print(f"The result is in {file}" + (f", with a report in {page}" if page.exists() else ""))
+        if result.file_stem == "challenge":
+            print(f"{folder / 'result.json'} is as it was, so esel serve still serves the previous choice.")
         if result.file_stem == "result" and result.switch and (previous := folder / "previous.json").exists():
             print(f"The previous choice is in {previous}, which esel serve also takes.")
 
@@ -96,7 +98,7 @@ def select(
     with reporting(as_json):
         from esel.cli import recorded
 
-        table = recorded.read(data, given(flags, READING), given(flags, POOL))
+        table = recorded.read(data, given(flags, READING), given(flags, POOL), feedback)
         result = recorded.select(
             table, {"k": k, "budget": budget, **given(flags, SELECTING, ACCURACY, POOL)}, feedback, out
         )
@@ -116,7 +118,7 @@ def opt(
     with reporting(as_json):
         from esel.cli import recorded
 
-        table = recorded.read(data, given(flags, READING), given(flags, POOL))
+        table = recorded.read(data, given(flags, READING), given(flags, POOL), feedback)
         best = recorded.optimum(
             table, {"k": k, "feedback": feedback, "address": address, **given(flags, SEARCHING, POOL)}
         )
@@ -150,7 +152,9 @@ def audit(
             out = run_folder(data[0], out)
             result = recorded.audit_live(data, committee, values, feedback, out, address)
         else:
-            result = recorded.audit(recorded.read(data, given(flags, READING)), committee, values, feedback, out)
+            result = recorded.audit(
+                recorded.read(data, given(flags, READING), None, feedback), committee, values, feedback, out
+            )
     show_saved(result, out, as_json)
 
 

@@ -53,11 +53,17 @@ READING = {
     "cost_column": text_flag("NAME", "The column with what each answer cost."),
     "answer_column": text_flag("NAME", "The column with the answer that each candidate gave."),
     "seconds_column": text_flag("NAME", "The column with the seconds that each answer took."),
+    "weight_column": text_flag("NAME", "The column with how much each task counts."),
     "encoding": text_flag("NAME", "The encoding of text files, such as cp1252. [default: UTF-8 or UTF-16]"),
     "sheet": text_flag("NAME", "The sheet of an xlsx file."),
     "decimal": text_flag("MARK", "The decimal mark (. or ,), if the scores do not make it clear."),
     "transpose": _switch("--transpose", "Swap candidates and tasks."),
+    "rows": text_flag("WHAT", "What the rows of a wide table are: candidates or tasks."),
     "lower_is_better": _switch("--lower-is-better", "Take a lower score as better, as for times, losses and ranks."),
+    "higher_is_better": _switch("--higher-is-better", "Take a higher score as better, whatever its column is called."),
+    "trials": text_flag(
+        "HOW", "Count each repeated trial as a call (each), or average them (mean). [default: each for right or wrong]"
+    ),
     "threshold": text_flag("X", "Count a score as right if it is at least as good as this, and otherwise as wrong."),
     "missing": text_flag(
         "WHAT", "How to treat missing results: unknown (default), miss, drop-tasks or drop-candidates."
@@ -86,7 +92,7 @@ SELECTING = {
         list[str] | None,
         Option(metavar="NAME=DOLLARS", help="What one call to a candidate costs; repeat the flag for each."),
     ],
-    "negative_weights": text_flag("true|false", "Whether a vote may count against a member's answer. [default: true]"),
+    "negative_weights": text_flag("true|false", "Whether a vote may count against a member's answer. [default: false]"),
     "method": text_flag(
         "M",
         "The algorithm that decides what to ask: see docs/methods.md. [default: budgeted with a budget or a "

@@ -15,8 +15,13 @@ def reporting(as_json: bool) -> Iterator[None]:
     from esel.display.native_output import STDERR, STDOUT, redirected
 
     try:
-        with redirected(STDOUT, STDERR), redirect_stdout(sys.stderr):
-            yield
+        try:
+            with redirected(STDOUT, STDERR), redirect_stdout(sys.stderr):
+                yield
+        except MemoryError as error:
+            raise esel.InputError(
+                f"This is past the limit of the memory that esel may use here. {error}. Take a sample of the tasks."
+            ) from None
     except (esel.EselError, KeyboardInterrupt) as error:
         from esel.display import tell
 

@@ -10,6 +10,7 @@ from esel.api.outputs import write_result
 from esel.display.progress import ProgressDisplay
 from esel.errors import InputError, suggest
 from esel.files import claim
+from esel.inputs.names import canonical_name
 from esel.inputs.validation import validate
 from esel.previous import Previous
 from esel.problem import eligible
@@ -17,16 +18,20 @@ from esel.result import Optimum, Result, parse_result
 from esel.settings import Settings, for_audit
 from esel.switching import without_previous
 from esel.tables.arrays import checked_scores
-from esel.tables.battles_to_scores import for_selection, rankings_for_optimum
+from esel.tables.battles_to_scores import rankings_for_optimum
 from esel.tables.layout import Reading
 from esel.tables.logs.sources import find_sources
-from esel.tables.read import read_table, write_long
-from esel.tables.replay import alignment_warnings, select_on_table
+from esel.tables.read import read_recorded, read_table, write_long
+from esel.tables.replay import misaligned_in, prepare, select_on
 from esel.tables.table import Table
 
 
-def read(paths: Sequence[Path], flags: dict[str, Any], pool: dict[str, Any] | None = None) -> Table:
+def read(
+    paths: Sequence[Path], flags: dict[str, Any], pool: dict[str, Any] | None = None, feedback: str | None = None
+) -> Table:
     """The table in these files, without the candidates that the `pool`'s flags exclude."""
+    if feedback in ("pairwise", "score"):  # which take a cell's mean as it is
+        flags = {"trials": "mean", **flags}
 
     def narrow(whole: Table) -> Table:
         if not (excluded := _names(pool or {}, "exclude", whole)):
@@ -34,7 +39,11 @@ def read(paths: Sequence[Path], flags: dict[str, Any], pool: dict[str, Any] | No
         eligible(whole.candidates, 1, _names(pool or {}, "include", whole), excluded)
         return whole.excluding([name for name in excluded if name != flags.get("against")])
 
-    table, display = read_table(paths, validate(Reading, flags, flags=True), narrow), ProgressDisplay()
+    return _noted(read_table(paths, validate(Reading, flags, flags=True), narrow))
+
+
+def _noted(table: Table) -> Table:
+    display = ProgressDisplay()
     for note in table.notes:
         display.note(note)
     return table
@@ -44,8 +53,8 @@ def split_names(text: str, candidates: Sequence[str]) -> list[str]:
     """Names with commas between them. A candidate's own name may hold commas too."""
     parts, known, names = text.split(","), set(candidates), []
     while parts:
-        size = next((size for size in range(len(parts), 1, -1) if ",".join(parts[:size]).strip() in known), 1)
-        names.append(",".join(parts[:size]).strip())
+        size = next((size for size in range(len(parts), 1, -1) if canonical_name(",".join(parts[:size])) in known), 1)
+        names.append(canonical_name(",".join(parts[:size])))
         parts = parts[size:]
     return names
 
@@ -94,12 +103,10 @@ def select(
     table: Table, flags: dict[str, Any], feedback: str | None, out: Path | None, audited: Sequence[Sequence[str]] = ()
 ) -> Result:
     settings = validate(Settings, _with_names(flags, table), flags=True)
-    table = for_selection(table, feedback)
+    prepared = prepare(table, settings, feedback, audited)
+    table, settings = prepared.table, prepared.settings
     previous = None if audited or not out else _previous_in(out, settings)
-    result, earlier = (
-        select_on_table(table, settings, feedback, audited, previous=previous),
-        previous and previous.result,
-    )
+    result, earlier = select_on(prepared, audited, previous=previous), previous and previous.result
     if earlier and without_previous(result) == without_previous(earlier):  # the same selection, run again
         result = replace(result, holdout=earlier.holdout, switch=earlier.switch)
     ProgressDisplay().warn(warning for warning in result.warnings if warning not in table.notes)
@@ -158,7 +165,9 @@ def optimum(table: Table, flags: dict[str, Any]) -> Optimum:
     elif gaps := table.gaps():
         raise InputError(f"{gaps} The optimum needs a full table: use --missing drop-tasks, drop-candidates or miss.")
     scores, feedback = checked_scores(table.under(options.feedback).scores, table.feedback(options.feedback))
-    ProgressDisplay().warn(alignment_warnings(table))
+    left_out, warnings = misaligned_in(table, options.include, (), max(options.k))
+    options = options.model_copy(update={"exclude": left_out})
+    ProgressDisplay().warn(warnings)
     with SearchDisplay(len(table.tasks)) as display:
         try:
             costs = table.mean_costs()
@@ -172,7 +181,7 @@ def convert(paths: Sequence[Path], flags: dict[str, Any], out: Path) -> dict[str
         raise InputError("--out: give a file name that ends in .parquet.")
     if out.resolve() in [path.resolve() for path in find_sources(paths, Reading(), [])]:
         raise InputError("--out: this is one of the input files. Choose another name.")
-    table = read(paths, flags)
+    table = _noted(read_recorded(paths, validate(Reading, flags, flags=True)))
     if gaps := table.gaps():
         ProgressDisplay().warn([f"{gaps} They get no row."])
     rows, shape = write_long(table, out), {"candidates": len(table.candidates), "tasks": len(table.tasks)}

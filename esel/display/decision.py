@@ -10,7 +10,7 @@ from esel.previous import SAME_AGAIN
 from esel.result import Comparison, Result
 
 NAMED_GROUPS = 6
-NO_BETTER = "Chosen, but not clearly better"
+RESERVATIONS = {"unchecked": "Chosen, but not confirmed", "contradicted": "Not fit to ship"}
 
 
 class Side(NamedTuple):
@@ -82,7 +82,11 @@ def advice(result: Result) -> str:
             if switch.advised is None:
                 return f"Keep the present members: it is not known whether {names} should replace one."
             return f"Keep the present members: {names} should not replace one."
-        return "It is not known whether to switch." if switch.advised is None else "Keep the previous choice."
+        return (
+            "Keep the previous choice."
+            if switch.kept or switch.advised is False
+            else "It is not known whether to switch."
+        )
     members = [member.name for member in result.members]
     new, old = (
         [name for name in members if name not in switch.previous],
@@ -96,18 +100,15 @@ def advice(result: Result) -> str:
 
 
 def reservation(result: Result) -> str:
-    """What to call a choice that differs from the previous one, unless a switch to it is advised."""
-    if not (switch := result.switch) or switch.advised or switch.reason == SAME_AGAIN:
-        return ""
-    if result.challengers:
-        return "Tried and not adopted"
-    return "Chosen, but not compared" if switch.advised is None else NO_BETTER
+    """What to call a choice that esel does not advise shipping."""
+    if (switch := result.switch) and not switch.advised and switch.reason != SAME_AGAIN:
+        if result.file_stem == "challenge":
+            return "Tried and not adopted"
+        return "Chosen, but not compared" if switch.advised is None else "Chosen, but not clearly better"
+    return RESERVATIONS.get(result.verdict or "", "")
 
 
 def how_to_keep(result: Result) -> str:
-    """Outside a challenge, the new choice becomes the folder's result whatever the verdict."""
-    if reservation(result) == NO_BETTER:
-        return "The new choice is in result.json all the same. To keep the previous one, serve previous.json."
     return ""
 
 
@@ -125,8 +126,14 @@ def meaning_of_value(result: Result) -> str:
 
 
 def best_single(result: Result) -> Comparison | None:
-    return next(
-        (each for each in (result.holdout.against if result.holdout else ()) if each.name == "best-single"), None
+    return result.comparison("best-single")
+
+
+def why_single(result: Result) -> str:
+    return (
+        "The policy that the search preferred failed the check"
+        if result.rejected
+        else "No other policy was clearly worth having"
     )
 
 

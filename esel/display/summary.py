@@ -34,7 +34,7 @@ def print_result(result: Result) -> None:
     objective = measure_of(result)
     if result.switch:
         say(decision.advice(result), "bold")
-        say(f"{result.switch.reason} {decision.how_to_keep(result)}".rstrip() + "\n")
+        say(result.switch.reason + "\n")
     if result.policy:
         _print_policy(result, result.policy)
     elif result.audits:
@@ -92,7 +92,7 @@ def _print_policy(result: Result, policy: Policy) -> None:
     if other and len(sides) > 1:
         say(_lead("The policy", other, decision.cost_against(sides)))
     elif other:
-        say("This is the best single model. No other policy was clearly worth having.")
+        say(f"This is the best single model. {decision.why_single(result)}.")
     _print_chosen_on(result, "accuracy")
     if len(result.members) > 1 and result.members[0].asked is not None:
         table(("Member", "Asked on"), [(member.name, _share(member.asked)) for member in result.members], None)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.outcomes import Floats
+from esel.outcomes import UNKNOWN, Cells, Floats
 
 
 @dataclass
@@ -26,6 +26,14 @@ class Answers:
 def ballot_code(ballot: str | None, row: int) -> int:
     """Empty text abstains, and None was not stored. Codes differ between processes, so use only their equality."""
     return -1 - row if ballot is None else hash(ballot) % 2**62 + 1 if ballot else 0
+
+
+def unanswered(cells: Cells, ballots: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """The calls that failed. A server gets nothing from those, so in a policy each is an abstention and no success.
+
+    An unknown outcome that came with an answer lacks only its grade, and stays unknown.
+    """
+    return np.asarray((cells == UNKNOWN) & (ballots <= 0))
 
 
 def with_means(values: Floats, known: NDArray[np.bool_]) -> Floats:

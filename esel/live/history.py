@@ -58,13 +58,13 @@ def previous_choice(ledger: Ledger, workload: Workload, challengers: Sequence[st
     if not chosen:
         return None
     row, result = chosen[-1]
+    same_grader = row.grader.startswith(workload.grader_identity)
     if (record := ledger.choice(row.id)) is None:  # esel 0.2 kept none
-        return Previous(result)
+        return Previous(result, same_grader=same_grader)
     names = [member.name for member in result.members if member.name in problem.candidates]
     changed = [name for name in names if record["members"].get(problem.stored(name)) != workload.fingerprint(name)]
-    return Previous(
-        result, changed, record["scores"], record["split"] == [problem.settings.seed, problem.settings.holdout]
-    )
+    same_split = record["split"] == [problem.settings.seed, problem.settings.holdout]
+    return Previous(result, changed, record["scores"], same_split, same_grader)
 
 
 def as_challenge(
@@ -85,7 +85,8 @@ def as_challenge(
     latest = _finished(ledger, workload, challengers)[-1][1]
     cap, before = _cap(ledger, workload, latest, len(challengers), budget)
     pool = {*previous.members, *challengers, *config.include}
-    if problem.pairwise:  # theta is against rivals, so all of them stay
+    # Theta is against rivals, so all of them stay. So do all that a changed member may now have fallen behind.
+    if problem.pairwise or previous.changed:
         pool = set(problem.candidates)
     elif problem.objective.of_policy:  # which is measured against the best single candidate, member or not
         pool |= set(previous.best_single) & set(problem.candidates)

@@ -18,6 +18,7 @@ from esel.selectors.estimates import cautious_rates
 from esel.workloads.base import Workload
 
 FEW_TASKS = 5  # a grader that fails on fewer is not taken to be broken
+FEW_CUTS = 3
 WORRYING_SHARE = 0.25
 MOSTLY_TIES = 0.5
 
@@ -95,6 +96,12 @@ class OutcomeRecorder:
                     self._silenced.add(query.row)
         return outcome_code(query, finding, self._workload.problem.settings.on_error)
 
+    def forget(self, query: Query, finding: Finding) -> None:
+        """This query was undecided, and is being asked again."""
+        self._verdicts[Verdict.UNDECIDED] -= 1
+        if finding.blame is not None or not self._pairwise:
+            self.records[query.row if finding.blame is None else finding.blame].unknown -= 1
+
     def _is_solved(self, query: Query, verdict: Verdict) -> bool:
         """Under score feedback, only full marks count."""
         return verdict is Verdict.RIGHT if self.scores is None else bool(self.scores[query.row, query.column] == 1)
@@ -117,7 +124,8 @@ class OutcomeRecorder:
 
     def _last_reason(self, row: int | None, query: Query, finding: Finding) -> str:
         """The last in the order of the tasks, so that the order of arrival does not show in a result."""
-        reason = ((query.column, query.row, query.rival or 0), finding.reason)
+        told = self._transcript.unquoted(finding.reason, query, finding.answer)
+        reason = ((query.column, query.row, query.rival or 0), told)
         self._reasons[row] = max(reason, self._reasons.get(row, reason))
         return self._reasons[row][1]
 
@@ -181,8 +189,25 @@ class OutcomeRecorder:
             "eliminated for it. Raise max_tokens, or set on_truncation: unknown."
         ]
 
-    def closing_warnings(self) -> list[str]:
+    def _decided_by_truncation(self, members: Sequence[str]) -> list[str]:
+        """Candidates that are behind a member, and ahead of it on the replies that they were allowed to finish."""
+        rates = [each.solved / each.answered for each in self.records if each.name in members and each.answered]
         warnings = []
+        for row, record in enumerate(self.records):
+            cut = self._cut_off[row] or min(record.truncated, record.unknown)  # as misses, or else as unknown
+            finished = record.answered - self._cut_off[row]
+            if record.name in members or cut < FEW_CUTS or finished < FEW_TASKS or self._pairwise:
+                continue
+            if any(record.solved / (finished + cut) <= rate < record.solved / finished for rate in rates):
+                warnings.append(
+                    f"max_tokens decided this choice. {record.name} was cut off on {cut / (finished + cut):.0%} of its "
+                    f"tasks, and is right on {record.solved / finished:.0%} of the others, which beats a member. "
+                    "Raise max_tokens to give it a fair chance."
+                )
+        return warnings[:FEW_CUTS]
+
+    def closing_warnings(self, members: Sequence[str] = ()) -> list[str]:
+        warnings = self._decided_by_truncation(members)
         if self.unknown:
             worst = max(self.records, key=lambda record: record.unknown)
             verb, misses = ("was", "a miss") if self.unknown == 1 else ("were", "misses")
@@ -190,8 +215,8 @@ class OutcomeRecorder:
             example = f"For {worst.name}: {worst.last_error}" if worst.unknown else f"The last: {self.last_error}"
             warnings.append(f"{plural(self.unknown, 'query')} gave no outcome and {scored}. {example}")
         if lost := sorted({query.column: query for query in sorted(self._died, reverse=True)}.items()):
-            failures = [self._grades.failure_of(query) for _, query in lost[:FEW_TASKS]]
-            reasons = "; ".join(failure.message for failure in failures if failure)
+            failures = [(self._grades.failure_of(query), query) for _, query in lost[:FEW_TASKS]]
+            reasons = "; ".join(self._transcript.unquoted(each.message, query) for each, query in failures if each)
             warnings.append(f"Grading was cut short on {plural(len(lost), 'task')}: {reasons}.")
         if unread := self._names(lambda record: record.unparsed >= max(3, WORRYING_SHARE * record.answered)):
             warnings.append(

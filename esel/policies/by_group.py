@@ -34,7 +34,7 @@ class GroupRouter:
         beyond -= beyond.mean(axis=1, keepdims=True)
         effects, groups = self._means(list(beyond)), len(self._counts)
         within = max(1e-9, beyond.var(dtype=np.float64) - (effects**2 @ self._shares).mean())
-        within *= sample.tasks / max(1, sample.tasks - groups)
+        within *= sample.cluster_size * sample.tasks / max(1, sample.tasks - groups)
         between = max(0, (effects**2 @ self._shares).mean() - within * (groups - 1) / sample.tasks)
         effects *= between / (between + within * sample.copies / np.maximum(self._counts, 1))
         self._values = np.array(overall)[:, None] + effects - (effects @ self._shares)[:, None]

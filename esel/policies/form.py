@@ -157,11 +157,11 @@ class Policy:
 
 
 def as_ballot(answer: object) -> Ballot:
-    """An answer from a user's function. Text is compared as it is, and anything else as its JSON."""
+    """An answer from a user's function. Text is compared as it is; empty text, and all else, as its JSON."""
     if hasattr(answer, "tolist"):  # NumPy's
         answer = answer.tolist()
     if answer is None or (isinstance(answer, float) and math.isnan(answer)):
         return None
     if isinstance(answer, float) and answer.is_integer():
         answer = int(answer)
-    return (answer if isinstance(answer, str) else json.dumps(answer, sort_keys=True, default=str)) or None
+    return answer if isinstance(answer, str) and answer else json.dumps(answer, sort_keys=True, default=str)

@@ -54,6 +54,7 @@ class Sample:
     groups: Indices  # each task's place in `group_names`
     group_names: list[str | None]
     copies: int = 1
+    cluster_size: float = 1  # of the usual task's cluster
 
     @property
     def tasks(self) -> int:
@@ -133,7 +134,7 @@ class Sample:
             policy,
             accuracy=float(self.credit[winner, columns].mean() / FULL_CREDIT),
             measured=float(right.mean()),
-            error=math.sqrt(leads.var() / self.tasks + between_copies),
+            error=math.sqrt(leads.var() * self.cluster_size / self.tasks + between_copies),
             cost=float(cost.mean()),
             calls=float(calls.mean()),
         )

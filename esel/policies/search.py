@@ -33,7 +33,7 @@ class Goal:
     max_cost: float = math.inf
     required: Sequence[str] = ()
     can_vote: bool = True  # the ballots are real answers
-    negative_weights: bool = True
+    negative_weights: bool = False
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from esel.estimation import Scorecard, score
-from esel.feedback.answers import with_means
+from esel.feedback.answers import unanswered, with_means
 from esel.feedback.board import BinaryBoard
 from esel.feedback.protocol import Asking, Exhausted
 from esel.objectives.base import LEAST_GROWTH
-from esel.outcomes import MISSED, UNASKED, UNKNOWN, Floats, Indices
+from esel.outcomes import MISSED, UNASKED, Floats, Indices
 from esel.policies.form import Policy
 from esel.problem import Problem
 from esel.selectors.imputation import cell_costs
@@ -57,12 +57,15 @@ class Player:
                 batches.append(rows := [self._rows[name] for name in names])
                 if unasked := [row for row in rows if outcomes[row] == UNASKED]:
                     return unasked
-                codes = [(outcomes[row] >= MISSED) * (ballots[row] if self._can_vote else row + 1) for row in rows]
+                silent = unanswered(outcomes[rows], ballots[rows]).tolist()
+                codes = [
+                    0 if no else ballots[row] if self._can_vote else 1 + row
+                    for row, no in zip(rows, silent, strict=True)
+                ]
                 names = play.send([str(code) if code else None for code in codes])
         except StopIteration as end:
             outcome = MISSED if end.value.member is None else outcomes[self._rows[end.value.member]]
-            is_known = all(outcomes[row] != UNKNOWN for rows in batches for row in rows)
-            self._decided[task] = _Decided(int(outcome) if is_known else UNKNOWN, batches)
+            self._decided[task] = _Decided(int(outcome), batches)
             return []
 
     def may_ask(self, task: int) -> list[int]:

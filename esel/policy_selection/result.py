@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from esel.errors import some
 from esel.feedback.board import BinaryBoard
 from esel.feedback.protocol import Ending
 from esel.outcomes import MISSED
@@ -14,12 +15,11 @@ from esel.policy_selection.check import Performance
 from esel.previous import PREVIOUS
 from esel.problem import Problem
 from esel.result import Guarantee, Holdout, Member, Result, Tradeoff
-from esel.result_builder import comparison, groups_of, queries_of
+from esel.result_builder import comparison, groups_of, queries_of, value_range
 from esel.selectors.imputation import cell_costs
 from esel.selectors.policy import NO_GUARANTEE, Choice
 
 MAX_TRADEOFFS = 200
-OVER_MAX_COST = 1.05  # on held-out tasks, before it is worth a warning
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,10 @@ def policy_result(
         ],
         guarantee=Guarantee(False, NO_GUARANTEE),
         groups=groups_of(chosen_on.card if chosen_on else None, checked_on.card if checked_on else None),
-        warnings=warnings + (_check_warnings(problem, holdout) if holdout else []),
+        warnings=warnings,
         objective=problem.objective.name,
         policy=choice.policy,
+        tolerance=problem.policy_tolerance,
         tradeoffs=_tradeoffs(problem, board, choice),
         cost_unit=None if np.isnan(known_costs).all() else unit,
     )
@@ -74,9 +75,8 @@ def _holdout(problem: Problem, measured: Measured) -> Holdout | None:
         others.append((PREVIOUS, problem.previous.members, measured.previous))
     compared = (comparison(name, names, card, each.card, each.cost, each.seconds) for name, names, each in others)
     against = list(filter(None, compared))
-    return Holdout(
-        len(card.tasks), card.value, card.interval(), card.undecided, against, ours.calls, ours.cost, ours.seconds
-    )
+    figures = ours.calls, ours.cost, ours.seconds, value_range(card, card.value)
+    return Holdout(len(card.tasks), card.value, card.interval(), card.undecided, against, *figures)
 
 
 def _tradeoffs(problem: Problem, board: BinaryBoard, choice: Choice) -> list[Tradeoff]:
@@ -102,8 +102,8 @@ def search_warnings(problem: Problem, choice: Choice) -> list[str]:
     settings, tolerance, chosen, warnings = problem.settings, problem.policy_tolerance, found.chosen, []
     if not choice.can_vote and settings.k > 1:
         warnings.append("No answers were recorded, so there is no vote and no cascade: each task goes to one member.")
-    if choice.unpriced:
-        warnings.append(f"Left out, because their costs are not known: {', '.join(choice.unpriced)}.")
+    if names := choice.little_known:
+        warnings.append(f"Left out, for having too few outcomes of their own: {some(names, 4)}.")
     if settings.max_cost is not None and chosen.cost > settings.max_cost * (1 + ROUNDING):
         warnings.append(f"No policy keeps to max_cost. This is the cheapest, at {chosen.cost:.3g} a task.")
     elif tolerance is not None and (behind := found.best_single.measured - chosen.measured) > tolerance + ROUNDING:
@@ -115,21 +115,7 @@ def search_warnings(problem: Problem, choice: Choice) -> list[str]:
     if against := choice.policy.counted_against:
         warnings.append(
             f"The vote counts against the answers of {', '.join(against)}. That pays where tasks were picked because "
-            "models fail them, and will do harm on other tasks. Unless yours will be picked the same way, set "
-            "negative_weights: false."
+            "models fail them, and will do harm on other tasks. Unless yours will be picked the same way, leave out "
+            "negative_weights."
         )
-    return warnings
-
-
-def _check_warnings(problem: Problem, holdout: Holdout) -> list[str]:
-    warnings, limit, tolerance = [], problem.settings.max_cost, problem.policy_tolerance or 0
-    for other in holdout.against:
-        if other.name != PREVIOUS and other.interval[1] < -tolerance and limit is None:
-            verdict = "clearly more than the tolerance" if tolerance else "unlikely to be noise"
-            warnings.append(
-                f"On the held-out tasks this policy is {-100 * other.lead:.1f} points behind {other.committee[0]}, "
-                f"which is {verdict}. Consider that candidate alone."
-            )
-    if limit is not None and holdout.cost is not None and holdout.cost > OVER_MAX_COST * limit:
-        warnings.append(f"On the held-out tasks this policy costs {holdout.cost:.3g} a task, which is over max_cost.")
     return warnings

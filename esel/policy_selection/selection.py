@@ -5,18 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from esel.errors import plural
+from esel.errors import joined, plural
 from esel.feedback.board import BinaryBoard
 from esel.feedback.protocol import Asking, Ending, Meter
-from esel.outcomes import MISSED, SOLVED, Cells
+from esel.outcomes import SOLVED, Cells
 from esel.policies.form import Policy
 from esel.policies.proposals import single
 from esel.policy_selection.check import Player, check
 from esel.policy_selection.result import Measured, policy_result, search_warnings
-from esel.result import Result
-from esel.selection import CHECKING, Selection, few_held_out
+from esel.policy_selection.verdict import can_fall_back, contradiction
+from esel.result import Rejected, Result
+from esel.selection import CHECKING, FEW_HELD_OUT, Selection, few_held_out
 from esel.selectors.imputation import cell_costs
-from esel.selectors.policy import choice_on
+from esel.selectors.policy import Choice, choice_on
 from esel.selectors.registry import Selector
 
 
@@ -40,6 +41,9 @@ class PolicySelection(Selection):
         self.warnings += search_warnings(self.problem, self._choice) + self._unanswered()
         return ending
 
+    def _relied_on(self) -> list[int]:
+        return [*self.board.committee, *self.problem.rows([self._choice.best_single])]
+
     def _unanswered(self) -> list[str]:
         board = self.board
         assert board.answers is not None
@@ -60,7 +64,6 @@ class PolicySelection(Selection):
 
     def _conclude(self, ending: Ending, check_rounds: int) -> Asking[Result]:
         problem, meter, planner, best = self.problem, self.meter, self._planner, self._choice.best_single
-        self._warn_of_alignment()
         self._phase, meter.contenders = CHECKING, len(self.board.committee)
         meter.rounds_left += check_rounds
         players = self._players(self._held_out, best)
@@ -79,12 +82,9 @@ class PolicySelection(Selection):
         chosen_on, held_out = (self._whole_board(cells, *span) for span in ((0, split), (split, len(problem.tasks))))
         assert chosen_on.answers is not None
         answered = (chosen_on.answers.ballots[:, :split] != 0) | (not self._choice.can_vote)
-        known = (chosen_on.cells >= MISSED).sum(axis=1)
-        rates = ((chosen_on.cells == SOLVED) & answered).sum(axis=1) / np.maximum(known, 1)
-        best = self._choice.best_single
-        if (known == split).all():  # with gaps, plain rates are of different tasks
-            costs = np.nan_to_num(cell_costs(chosen_on, problem).mean(axis=1), nan=math.inf)
-            best = problem.candidates[int(np.lexsort((costs, -rates))[0])]
+        right = ((chosen_on.cells == SOLVED) & answered).sum(axis=1)
+        costs = np.nan_to_num(cell_costs(chosen_on, problem).mean(axis=1), nan=math.inf)
+        best = problem.candidates[int(np.lexsort((costs, -right))[0])]
         self.warnings += few_held_out(problem, problem.n_holdout, "had")
         return self._result(ending, chosen_on, self._players(held_out, best), best)
 
@@ -94,11 +94,34 @@ class PolicySelection(Selection):
         return board
 
     def _result(self, ending: Ending, chosen_on: BinaryBoard, players: list[Player], best: str) -> Result:
-        own = self._players(chosen_on, best)[0]
+        """The chosen policy if the check allows it, and otherwise the best single candidate, which it also played."""
+        problem, choice = self.problem, self._choice
+        result = self._measured(ending, choice, chosen_on, players, best)
+        doubt = contradiction(problem, result)
+        if doubt and can_fall_back(problem, result):
+            reason = f"On the held-out tasks it {doubt}."
+            self.warnings.append(
+                f"The search preferred a policy of {joined(choice.policy.members)}. {reason} So {best} takes its place."
+            )
+            alone = self._measured(ending, choice.alone(best), chosen_on, [players[1], *players[1:]], best)
+            result, doubt = replace(alone, rejected=Rejected(choice.policy, reason)), ""
+        if doubt:
+            self.warnings.append(
+                f"On the held-out tasks this policy {doubt}. The settings include and max_cost do not allow "
+                f"{best} alone in its place, so loosen them before you ship anything."
+            )
+            return replace(result, verdict="contradicted")
+        is_checked = result.holdout and result.holdout.tasks - result.holdout.unknown >= FEW_HELD_OUT
+        return replace(result, verdict="ship" if is_checked else "unchecked")
+
+    def _measured(
+        self, ending: Ending, choice: Choice, chosen_on: BinaryBoard, players: list[Player], best: str
+    ) -> Result:
+        own = Player(choice.policy, chosen_on, self.problem, can_vote=choice.can_vote)
         measured = Measured(own.performance(chosen_on.n_tasks) if own.finished() == chosen_on.n_tasks else None, best)
         if self.problem.settings.holdout:
             count = players[0].finished()
             ours, theirs, *previous = (each.performance(min(count, each.finished())) for each in players)
-            self.checked_on = ours.card
+            self.checked_on, self.previous_on = ours.card, previous[0].card if previous else None
             measured = replace(measured, checked_on=ours, best_checked_on=theirs, previous=next(iter(previous), None))
-        return policy_result(self.problem, self.board, ending, self._choice, measured, self.warnings)
+        return policy_result(self.problem, self.board, ending, choice, measured, self.warnings)

@@ -27,7 +27,7 @@ def tiles(run: FinishedRun) -> list[Tile]:
     if other and len(rows) > 1:
         shown.append(wording.lead_tile(result, other))
     elif other:
-        shown.append(Tile("Against the best single", "The same", "No other policy was clearly worth having"))
+        shown.append(Tile("Against the best single", "The same", decision.why_single(result)))
     if rows and rows[0].cost is not None:
         ours, *theirs = (decision.for_a_thousand(row.cost, result.cost_unit) for row in rows)
         remark = f"Against {theirs[0]} for the best single model" if theirs else "At the prices that this run knew"

@@ -12,9 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.feedback.answers import with_means
+from esel.estimation import cluster_size
+from esel.feedback.answers import unanswered, with_means
 from esel.feedback.board import BinaryBoard
-from esel.outcomes import MISSED, SOLVED, Cells, Floats, Indices
+from esel.outcomes import MISSED, SOLVED, UNASKED, Cells, Floats, Indices
+from esel.policies.evidence import well_known
 from esel.policies.logit import smoothed_credit
 from esel.policies.proposals import shortlist
 from esel.policies.sample import FULL_CREDIT, Codes, Flags, Sample
@@ -41,23 +43,25 @@ class Imputer:
         self._group_names = sorted(set(labels), key=lambda name: (name is not None, name))
         places = {name: place for place, name in enumerate(self._group_names)}
         self._groups = np.array([places[label] for label in labels], dtype=np.intp)
+        self._cluster_size = cluster_size(problem.tasks[: self.size])
 
-    def learn(self, steps: int) -> None:
-        """Take in the board as it now stands."""
+    def learn(self, steps: int, *, final: bool = False) -> None:
+        """Take in the board as it now stands. For the `final` choice, a candidate needs enough outcomes of its own."""
         board, problem, answers = self._board, self._problem, self._board.answers
         assert answers is not None
-        cells = self._cells = np.ascontiguousarray(board.cells[:, : self.size])
-        known = cells >= MISSED
+        cells, ballots = board.cells[:, : self.size], answers.ballots[:, : self.size]
+        answered, failed = cells >= MISSED, unanswered(cells, ballots)
+        usable = well_known(answered, failed, self._groups) if final else np.asarray(answered.any(axis=1))
         costs = cell_costs(board, problem)[:, : self.size]
-        priced = ~np.isnan(costs[:, 0])
-        self.priced = bool(priced[known.any(axis=1)].all() if not problem.needs_costs else priced.any())
-        usable = known.any(axis=1) & (priced | (not self.priced))
+        self.priced = bool(problem.needs_costs) or not np.isnan(costs[usable, 0]).any()
         usable[problem.included] = True
         rows = self.rows = np.flatnonzero(usable)
-        self.known, ballots = known[rows], np.where(known, answers.ballots[:, : self.size], 0)[rows]
+        # Those that are left out do not shape the model of the others either.
+        cells = np.where(usable[:, None], np.where(failed, MISSED, cells), UNASKED).astype(np.int8)
+        self.known, ballots = cells[rows] >= MISSED, np.where(answered, ballots, 0)[rows]
         self.can_vote = bool((ballots > 0).any())
         if not self.can_vote:
-            ballots = self.known * np.arange(1, len(rows) + 1)[:, None]
+            ballots = answered[rows] * np.arange(1, len(rows) + 1)[:, None]
         codes, self._sizes = _numbered(ballots)
         right = (cells[rows] == SOLVED) & (codes > 0)
         self._seen = Sample(
@@ -68,6 +72,7 @@ class Imputer:
             np.nan_to_num(costs[rows]) if self.priced else np.ones(right.shape),
             self._groups,
             self._group_names,
+            cluster_size=self._cluster_size,
         )
         if not self.known.all():
             self._fit(cells, steps)

@@ -9,20 +9,21 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from esel.errors import InputError
 from esel.feedback.board import BinaryBoard
 from esel.feedback.protocol import Asking, Ending, Exhausted
-from esel.outcomes import MISSED, SOLVED, UNASKED, Floats, Indices
+from esel.outcomes import MISSED, SOLVED, UNASKED, UNKNOWN, Floats, Indices
 from esel.policies.form import Policy
 from esel.policies.search import Found, Goal, find_policy
 from esel.problem import Problem
 from esel.selectors.batches import ask_everyone, queries_left, send, window_of, with_pending
 from esel.selectors.draws import random_shares
-from esel.selectors.imputation import Imputer
+from esel.selectors.estimates import success_rates
+from esel.selectors.imputation import Imputer, cell_costs
 from esel.selectors.model_choice import waiting_times
 
 NO_GUARANTEE = "The choice of a policy carries no guarantee; judge it by the held-out check."
@@ -150,7 +151,13 @@ class Choice:
     found: Found | None = None  # None if no outcome was obtained
     can_vote: bool = False  # there were answers
     priced: bool = False  # there were costs; otherwise calls stood for them
-    unpriced: Sequence[str] = ()  # left out for that reason
+    little_known: Sequence[str] = ()  # left out for that reason
+
+    def alone(self, name: str) -> "Choice":
+        """With this one candidate for the policy."""
+        policy, found = Policy.vote([name]), self.found
+        option = next((each for each in found.options if each.policy == policy), None) if found else None
+        return replace(self, policy=policy, found=replace(found, chosen=option) if found and option else None)
 
 
 def choice_on(board: BinaryBoard, problem: Problem) -> Choice:
@@ -159,12 +166,14 @@ def choice_on(board: BinaryBoard, problem: Problem) -> Choice:
     require_answers(board, problem)
     if (seen := np.flatnonzero(known.any(axis=0))).size:
         imputer = Imputer(board, problem, int(seen[-1]) + 1)
-        imputer.learn(40)
+        imputer.learn(40, final=True)
         if len(imputer.rows):
             found = find_policy(imputer.pooled(), goal_of(problem, imputer))
-            left_out = np.setdiff1d(np.flatnonzero(known[:, : imputer.size].any(axis=1)), imputer.rows)
-            unpriced, best = [problem.candidates[row] for row in left_out], found.best_single.policy.members[0]
-            return Choice(found.chosen.policy, best, found, imputer.can_vote, imputer.priced, unpriced)
+            # One that was asked little because it did badly needs no mention.
+            doubted = (board.cells == UNKNOWN).any(axis=1) | (success_rates(board.cells) > found.best_single.measured)
+            left_out = np.setdiff1d(np.flatnonzero(doubted), imputer.rows)
+            names, best = [problem.candidates[row] for row in left_out], found.best_single.policy.members[0]
+            return Choice(found.chosen.policy, best, found, imputer.can_vote, imputer.priced, sorted(names))
     cheapest = 0 if problem.costs is None else int(np.nan_to_num(problem.costs, nan=np.inf).argmin())
     names = [problem.candidates[row] for row in problem.included or [cheapest]]
     return Choice(Policy.vote(names), names[0])
@@ -176,10 +185,13 @@ def require_answers(board: BinaryBoard, problem: Problem) -> None:
     assert answers is not None
     known, ballots = cells >= MISSED, answers.ballots[:, : board.n_tasks]
     replied = (cells == SOLVED) | (known & (ballots != 0))  # a miss may be a failed call
-    lacks_costs = problem.needs_costs and problem.costs is None
-    if lacks_costs and replied.any() and np.isnan(answers.costs[:, : board.n_tasks][known]).all():
-        fix = "Return esel.Outcome(right, cost=...), or" if answers.optional else "No answer so far has a cost, so"
-        raise InputError(f"{problem.needs_costs} needs to know what calls cost. {fix} give costs.")
+    unpriced = replied.any(axis=1) & np.isnan(cell_costs(board, problem)[:, 0])
+    if problem.needs_costs and unpriced.any():
+        fix = "Return esel.Outcome(right, cost=...), or give costs" if answers.optional else "Give its price or costs"
+        raise InputError(
+            f"{problem.needs_costs} needs to know what calls cost, and no answer of "
+            f"{problem.candidates[int(unpriced.argmax())]} has a cost. {fix}; or exclude it."
+        )
     if problem.needs_answers and (cells == SOLVED).any() and ballots[known].max() <= 0:
         fix = (
             "Return esel.Outcome(right, answer=...). Outcomes that were stored without answers need a new run folder."

@@ -1,13 +1,15 @@
 """Checks on a bare array of scores: its size, its kind of feedback, and whether it is full."""
 
+from collections.abc import Callable
+
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from esel.errors import InputError
 from esel.outcomes import Scores
 
 MAX_CANDIDATES, MAX_TASKS, MAX_CELLS = 100_000, 20_000_000, 500_000_000
-MAX_SPARSE_CELLS, MAX_CELLS_A_SCORE = 25_000_000, 1000  # an empty cell takes as much memory as a score
+MAX_SPARSE_CELLS, MAX_CELLS_A_SCORE = 25_000_000, 100  # an empty cell takes as much memory as a score
 
 
 def check_size(candidates: int, tasks: int, place: object) -> None:
@@ -27,8 +29,19 @@ def check_filled(candidates: int, tasks: int, scores: int, place: object) -> Non
         )
 
 
-def feedback_of(scores: Scores, asked: str | None) -> str:
-    """A table of 0 and 1 is binary, unless asked otherwise; any other is pairwise."""
+def is_binary(scores: Scores) -> bool:
+    return not _neither(scores).any()
+
+
+def _neither(scores: Scores) -> NDArray[np.bool_]:
+    return np.asarray((scores != 0) & (scores != 1) & (scores == scores))
+
+
+def feedback_of(scores: Scores, asked: str | None, cell: Callable[[int, int], str] = "row {}, column {}".format) -> str:
+    """A table of 0 and 1 is binary, unless asked otherwise, and one of mostly other scores is pairwise.
+
+    Between the two, a stray mark must not change what is measured, so the caller has to say.
+    """
     if asked not in (None, "binary", "pairwise", "score"):
         raise InputError("feedback: choose binary, pairwise or score.")
     if asked == "score" and (outside := (scores < 0) | (scores > 1)).any():
@@ -37,13 +50,20 @@ def feedback_of(scores: Scores, asked: str | None) -> str:
         )
     if asked in ("pairwise", "score"):
         return asked
-    others = (scores != 0) & (scores != 1) & (scores == scores)
+    others = _neither(scores)
     if not others.any():
         return "binary"
     if asked:
         raise InputError(
             f"feedback: binary needs scores of 0 and 1, and this table has {scores[others][0]:g}. "
             "Give a threshold, or use score or pairwise."
+        )
+    if 2 * (count := np.count_nonzero(others)) < (known := np.count_nonzero(scores == scores)):
+        row, column = np.unravel_index(others.argmax(), others.shape)
+        raise InputError(
+            f"All but {count:,} of the {known:,} scores are 0 or 1, but {cell(int(row), int(column))} has "
+            f"{scores[row, column]:g}. Correct it, or say how to read the scores: --feedback score for partial credit, "
+            "--feedback pairwise for their order alone, or --threshold for right or wrong."
         )
     return "pairwise"
 

@@ -1,6 +1,7 @@
 """The names that people give their columns."""
 
 import re
+from typing import Literal
 
 from esel.inputs.words import squeezed
 
@@ -25,11 +26,26 @@ ROLES = {
     "group": ("group", "category subject lang language subset"),
     "trial": ("trial trial_id trial_index epoch repeat repetition attempt",),
     "cluster": ("cluster",),
+    "weight": ("weight task_weight sample_weight weights",),
     "cost": ("cost",),
     "answer": ("prediction pred predicted_answer extracted_answer model_answer", "answer"),
     "seconds": ("seconds",),
     "remark": ("remark remarks note notes comment comments description",),
 }
+_WORD = r"(?<![a-z])(?:{})(?![a-z])"
+_LOWER = re.compile(
+    _WORD.format(
+        r"err(or(s|ed)?)?|loss(es)?|mistakes?|fail\w*|wrong|incorrect|un(solved|resolved|safe)|invalid|not|miss(es|ed)?"
+        r"|rank(ing)?|latency|(run)?time(outs?)?|duration|seconds|ms|cost|price|regret|penalty|distance|perplexity|ppl|nll"
+        r"|wer|cer|ter|r?mse|map?e|brier|hallucinat\w*|toxic\w*|harm\w*|violations?|refus\w*|risk"
+    )
+)
+_HIGHER = re.compile(
+    _WORD.format(
+        r"scores?|correct(ness)?|right|acc(uracy)?|(re)?solved|pass(ed|es)?|success\w*|reward|rating|grade|quality|ok"
+        r"|wins?|won|match(es)?|em|f1|precision|recall|bleu|rouge\w*|chrf|meteor|bertscore|auc|ndcg|mrr|similarity|points"
+    )
+)
 _RANKS = {
     squeezed(name): (role, rank)
     for role, groups in ROLES.items()
@@ -41,6 +57,12 @@ _RANKS = {
 def role_and_rank(name: str) -> tuple[str | None, int]:
     """Case, spacing and a trailing unit do not matter: "Question ID", "questionId" and "Score (%)" all count."""
     return _RANKS.get(squeezed(without_unit(name)), (None, 0))
+
+
+def direction_of(name: str) -> Literal["higher", "lower"] | None:
+    """Which is better, as far as the words in a score's name tell."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
+    return "lower" if _LOWER.search(words) else "higher" if role_of(name) == "score" or _HIGHER.search(words) else None
 
 
 def without_unit(name: str) -> str:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from esel.inputs.names import as_arrow
+from esel.tables.copies import weighted
 from esel.tables.frames import Frame
 from esel.tables.joining import joined
 from esel.tables.layout import Reading, list_cells
@@ -19,4 +20,4 @@ def named_table(scores: Any) -> Table | None:
         names[0] = ""  # an index with no name holds the candidates, as an array's rows do
     place = Path("scores")
     frame = Frame(place, names, [column.combine_chunks() for column in arrow.columns])
-    return joined([list_cells(frame, place, Reading(), alone=True)])
+    return weighted(joined([list_cells(frame, place, Reading(), alone=True)], Reading()))

@@ -3,18 +3,24 @@
 import math
 import os
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from esel.errors import InputError
+from esel.inputs.names import join_twins
 from esel.outcomes import TaskLabel
-from esel.tables.arrays import check_filled, check_size
-from esel.tables.layout import Listing
+from esel.tables.arrays import check_filled, check_size, is_binary
+from esel.tables.copies import with_trials
+from esel.tables.layout import Reading
+from esel.tables.listing import Listing
 from esel.tables.table import Table
 
+COMMON_TEXT = 0.2  # of the tasks; a text that more of them share is an instruction, and not their own
 # For one listing: where each of its cells is in the flattened table, and which of them have a score.
 Placed = tuple[NDArray[np.intp], NDArray[np.bool_]]
 
@@ -43,7 +49,12 @@ def name_after_files(listings: list[Listing]) -> None:
     )
 
 
-def joined(listings: list[Listing]) -> Table:
+def joined(listings: list[Listing], reading: Reading) -> Table:
+    originals: dict[str, str] = {}
+    if any(part.trials is not None for part in listings):
+        # One call gets one trial, so right-or-wrong trials are kept apart. Their mean is another kind of feedback.
+        right_or_wrong = reading.threshold is not None or all(is_binary(part.scores) for part in listings)
+        listings, originals = with_trials(listings, each=reading.trials == "each" if reading.trials else right_or_wrong)
     candidates: dict[str, int] = {}
     tasks: dict[str, int] = {}
     numbers = [(_numbered(part.candidates, candidates), _numbered(part.tasks, tasks)) for part in listings]
@@ -55,7 +66,7 @@ def joined(listings: list[Listing]) -> Table:
         for key, blank in (("costs", np.nan), ("seconds", np.nan), ("answers", None))
         if any(getattr(part, key) is not None for part in listings)
     }
-    labels = {role: np.full(len(tasks), None, dtype=object) for role in ("cluster", "group")}
+    labels = {role: np.full(len(tasks), None, dtype=object) for role in ("cluster", "group", "weight", "text")}
     cells = []
     for part, (rows, columns) in zip(listings, numbers, strict=True):
         flat = np.broadcast_to(rows[part.rows] * len(tasks) + columns[part.columns], part.scores.shape)
@@ -71,13 +82,35 @@ def joined(listings: list[Listing]) -> Table:
     _check_agreement(listings, cells, scores, list(candidates), list(tasks))
     if np.isnan(scores).all():
         raise InputError(f"{listings[0].place(0)}: every score is blank.")
-    task_labels = list(map(TaskLabel, tasks, labels["cluster"], labels["group"]))
+    task_labels = _task_labels(list(tasks), labels, originals)
     notes = [note for part in listings for note in part.notes]
     if np.isnan(scores).any():
         notes += [*look_alikes(candidates), *look_alikes(tasks)]
     answers, seconds = extras.get("answers"), extras.get("seconds")
     answers = answers if answers is not None and _are_own_answers(answers, scores) else None
-    return Table(list(candidates), task_labels, scores, extras.get("costs"), notes, answers=answers, seconds=seconds)
+    weights = _weights(labels["weight"], task_labels)
+    table = Table(list(candidates), task_labels, scores, extras.get("costs"), notes, answers=answers, seconds=seconds)
+    return replace(table, weights=weights, originals=originals)
+
+
+def _task_labels(ids: list[str], labels: dict[str, NDArray[np.object_]], originals: dict[str, str]) -> list[TaskLabel]:
+    """A task's copies are one cluster, and so are tasks of equal text."""
+    clusters = labels["cluster"].tolist()
+    if originals:
+        clusters = [cluster or originals.get(task, task) for task, cluster in zip(ids, clusters, strict=True)]
+    tasks = list(map(TaskLabel, ids, clusters, labels["group"]))
+    if not (counts := Counter(filter(None, labels["text"].tolist()))):
+        return tasks
+    most = max(2, COMMON_TEXT * len(tasks))
+    return join_twins(tasks, [text if counts[text] <= most else None for text in labels["text"].tolist()])
+
+
+def _weights(weights: NDArray[np.object_], tasks: list[TaskLabel]) -> NDArray[np.float64] | None:
+    if not (given := weights.astype(np.bool_)).any():
+        return None
+    if not given.all():
+        raise InputError(f"The task {tasks[int(given.argmin())].id!r} has no weight, and others have. Give it one.")
+    return weights.astype(np.float64)
 
 
 def _are_own_answers(answers: NDArray[np.object_], scores: NDArray[np.float64]) -> bool:

@@ -1,9 +1,9 @@
 """Works out whether a file is long or wide and which column is which, and lists its cells."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -14,15 +14,21 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator
 
 from esel.errors import InputError, suggest
+from esel.inputs.names import canonical_name
 from esel.inputs.text import known_encoding
+from esel.inputs.words import squeezed
 from esel.settings import Number, Strict
 from esel.tables.arrays import check_size
-from esel.tables.columns import role_and_rank, role_of
+from esel.tables.columns import direction_of, role_and_rank, role_of
 from esel.tables.frames import Frame, Matrix
+from esel.tables.listing import Listing
 from esel.tables.total_rows import find_summaries
 from esel.tables.values import as_names, as_scores, is_score, without_currency
 
 Codes = NDArray[np.intp]
+
+LABELS = ("group", "cluster", "weight")
+TEXTS = ("question", "questiontext", "problem", "query", "prompt", "input", "text")
 
 
 class Reading(Strict):
@@ -36,11 +42,15 @@ class Reading(Strict):
     cost_column: str | None = None
     answer_column: str | None = None
     seconds_column: str | None = None
+    weight_column: str | None = None
     encoding: Annotated[str, AfterValidator(known_encoding)] | None = None
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     transpose: bool = False
+    rows: Literal["candidates", "tasks"] | None = None
     lower_is_better: bool = False
+    higher_is_better: bool = False
+    trials: Literal["each", "mean"] | None = None
     threshold: Number | None = None
     missing: Literal["unknown", "miss", "drop-tasks", "drop-candidates"] = "unknown"
     metric: str | None = None
@@ -52,24 +62,6 @@ class Reading(Strict):
     def names_columns(self) -> bool:
         """Whether the user has said what a plain table's cells are."""
         return bool(self.candidate_column or self.score_column)
-
-
-@dataclass
-class Listing:
-    """One file's cells. `rows` and `columns` number the candidates and tasks, and broadcast against `scores`."""
-
-    candidates: list[str]
-    tasks: list[str]
-    rows: Codes
-    columns: Codes
-    scores: NDArray[np.float64]
-    place: Callable[[int], str]  # of a cell, by its index in the flattened scores
-    costs: NDArray[np.float64] | None = None
-    answers: NDArray[np.object_] | None = None  # as `Table` has them
-    seconds: NDArray[np.float64] | None = None
-    labels: dict[str, list[str]] = field(default_factory=dict)  # each task's group and cluster
-    notes: list[str] = field(default_factory=list)
-    named_after: Path | None = None  # the file, where nothing in it names its one candidate
 
 
 def list_cells(opened: Frame | Matrix, path: Path, reading: Reading, *, alone: bool) -> Listing:
@@ -132,7 +124,7 @@ def _costs_in(frame: Frame, place: int, reading: Reading) -> NDArray[np.float64]
 
 
 def _long(frame: Frame, reading: Reading, candidate: list[int], task: list[int]) -> Listing:
-    extras = {role: find_column(frame, role, reading, quiet=True) for role in ("group", "cluster", "cost")}
+    extras = {role: find_column(frame, role, reading, quiet=True) for role in (*LABELS, "cost")}
     taken = {*candidate, *task, *(place for places in extras.values() for place in places)}
     trial = [place for place, name in enumerate(frame.names) if role_of(name) == "trial" and place not in taken][:1]
     others = [place for place, name in enumerate(frame.names) if place not in [*taken, *trial] and name]
@@ -146,14 +138,17 @@ def _long(frame: Frame, reading: Reading, candidate: list[int], task: list[int])
     check_size(len(candidates), len(tasks), frame.path)
     listing = Listing(candidates, tasks, rows, columns, scores_in(frame, score[0], reading), frame.place)
     listing.named_after = None if candidate else frame.path
+    _check_direction(frame, frame.names[score[0]], reading)
     if not reading.score_column:
         listing.notes = _score_notes(frame.names[score[0]], [frame.names[place] for place in others], reading)
     if extras["cost"]:
         listing.costs = _costs_in(frame, extras["cost"][0], reading)
     _add_answers(listing, frame, reading, [*taken, *score])
-    _add_labels(listing, frame, extras, columns)
+    _add_labels(listing, frame, reading, extras, columns)
+    _add_texts(listing, frame, [place for place in others if place not in score], columns)
     if trial and trial != score:
-        _average_trials(listing, names_in(frame, trial, "trial")[1])
+        names, codes = names_in(frame, trial, "trial")
+        listing.trials = np.argsort(np.argsort(names))[codes]
     return listing
 
 
@@ -169,45 +164,50 @@ def _add_answers(listing: Listing, frame: Frame, reading: Reading, taken: list[i
             listing.seconds = scores_in(frame, seconds[0], reading)
 
 
-def _average_trials(listing: Listing, trials: Codes) -> None:
-    """Give each row its cell's mean. Rows that repeat a trial are left as they are, to be checked as duplicates."""
-    _, cells, counts = np.unique(
-        listing.rows * len(listing.tasks) + listing.columns, return_inverse=True, return_counts=True
-    )
-    if counts.max() == 1 or len(np.unique(cells * (trials.max() + 1) + trials)) < len(cells):
-        return
-
-    def means(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        known = np.bincount(cells, ~np.isnan(values))
-        return np.asarray(np.bincount(cells, np.nan_to_num(values)) / np.where(known, known, np.nan))[cells]
-
-    listing.scores, listing.costs = means(listing.scores), None if listing.costs is None else means(listing.costs)
-    listing.seconds = None if listing.seconds is None else means(listing.seconds)
-    if listing.answers is not None:
-        listing.answers[counts[cells] > 1] = None
-    listing.notes.append(averaged(int(counts.max())))
-
-
-def averaged(most: int) -> str:
-    return (
-        f"Up to {most} attempts at a task were averaged. If that leaves fractions the feedback is pairwise; "
-        "--threshold 0.5 makes it binary."
-    )
-
-
 def _score_notes(taken: str, columns: list[str], reading: Reading) -> list[str]:
     """Which column was taken for the score, wherever that was a choice or a guess."""
     if others := [repr(name) for name in columns if name != taken and role_of(name) == "score"]:
         return [f"Took the column {taken!r} as the score (--score-column also offers {', '.join(others)})."]
-    if role_of(taken) != "score" and not reading.lower_is_better:
-        return [f"Took the column {taken!r} as the score, with higher as better; --lower-is-better turns that round."]
-    return []
+    return [f"Took the column {taken!r} as the score."] if role_of(taken) != "score" else []
 
 
-def _add_labels(listing: Listing, frame: Frame, found: dict[str, list[int]], tasks: Codes) -> None:
-    for role in ("group", "cluster"):
-        if found[role]:
-            names, codes = names_in(frame, found[role], role)
+def _check_direction(frame: Frame, name: str, reading: Reading) -> None:
+    """A score that is read the wrong way round chooses the worst candidates, so its direction is never guessed."""
+    if reading.lower_is_better and reading.higher_is_better:
+        raise InputError("--lower-is-better and --higher-is-better contradict each other. Give one.")
+    if reading.lower_is_better or reading.higher_is_better:
+        return
+    if (direction := direction_of(name)) == "lower" or not (direction or reading.score_column):
+        raise InputError(
+            f"{frame.path}: is a higher or a lower {name!r} better? Say so with --higher-is-better or "
+            "--lower-is-better, or make it a column called score, in which higher is better."
+        )
+
+
+def _add_texts(listing: Listing, frame: Frame, places: list[int], tasks: Codes) -> None:
+    """The column with each task's own text. One that differs by candidate, as a prompt's name does, is not that."""
+    for place in (place for text in TEXTS for place in places if squeezed(frame.names[place]) == text):
+        texts, codes = as_names(frame.columns[place])
+        by_task = np.empty(len(listing.tasks), dtype=np.intp)
+        by_task[tasks] = codes
+        if (by_task[tasks] == codes).all():
+            listing.labels["text"] = np.array(texts, dtype=object)[by_task].tolist()
+            return
+
+
+def _weights_in(frame: Frame, place: int, reading: Reading) -> tuple[list[str], Codes]:
+    """As `names_in` would give them, each spelt as Python does."""
+    weights = scores_in(frame, place, reading)
+    if (weights < 0).any():
+        raise InputError(f"{frame.place(int((weights < 0).argmax()), place)}: a weight cannot be below 0.")
+    values, codes = np.unique(weights, return_inverse=True)
+    return ["" if np.isnan(value) else repr(value) for value in values.tolist()], codes
+
+
+def _add_labels(listing: Listing, frame: Frame, reading: Reading, found: dict[str, list[int]], tasks: Codes) -> None:
+    for role in LABELS:
+        if places := found[role]:
+            names, codes = _weights_in(frame, places[0], reading) if role == "weight" else names_in(frame, places, role)
             filled = codes != (names.index("") if "" in names else -1)
             by_task = np.full(len(listing.tasks), len(names))
             by_task[tasks[filled]] = codes[filled]
@@ -216,7 +216,7 @@ def _add_labels(listing: Listing, frame: Frame, found: dict[str, list[int]], tas
                 raise InputError(
                     f"{frame.place(row)}: the task {listing.tasks[tasks[row]]!r} has the {role} {names[codes[row]]!r} "
                     f"here and {names[by_task[tasks[row]]]!r} elsewhere. If they are two tasks, name both columns: "
-                    f"--task-column {frame.names[found[role][0]]},..."
+                    f"--task-column {frame.names[places[0]]},... If it is not the task's {role}, rename the column."
                 )
             listing.labels[role] = np.array([*names, ""], dtype=object)[by_task].tolist()
 
@@ -235,8 +235,8 @@ def _wide(frame: Frame, reading: Reading, label: list[int], *, rows_are_tasks: b
             raise InputError(f"{path}: the first row holds scores. Add a header row, and a first column of names.")
         else:
             rows_are_tasks = not frame.names[0].isdigit()
-    rows_are_tasks ^= reading.transpose
-    roles = ("group", "cluster") if rows_are_tasks else ("cost",)
+    rows_are_tasks = reading.rows == "tasks" if reading.rows else rows_are_tasks ^ reading.transpose
+    roles = LABELS if rows_are_tasks else ("cost",)
     extras = {role: find_column(frame, role, reading, quiet=True) for role in roles}
     aside = {*label, *(place for places in extras.values() for place in places)}
     places = []
@@ -253,6 +253,8 @@ def _wide(frame: Frame, reading: Reading, label: list[int], *, rows_are_tasks: b
         del places[index]
     if not places:
         raise InputError(f"{path}: no column holds scores. Expected candidate, task and score, or a wide table.")
+    if not (named or reading.rows or reading.transpose):
+        _check_orientation(frame, as_names(frame.columns[0])[0] if label else [], headings, rows_are_tasks)
     check_size(min(len(frame), len(places)), max(len(frame), len(places)), path)
 
     def where(index: int) -> str:
@@ -275,21 +277,38 @@ def _wide(frame: Frame, reading: Reading, label: list[int], *, rows_are_tasks: b
     for row in find_summaries(names, lambda row: scores[:, row]):
         raise InputError(f"{frame.place(row)}: {names[row]!r} looks like a summary of the other rows. Remove it.")
     listing = _grid(path, headings, names, scores, not rows_are_tasks, where)
-    if not named:
+    if not (named or reading.rows):
         across, down = ("candidates", "tasks") if rows_are_tasks else ("tasks", "candidates")
         notes.append(f"{path}: read with {down} as rows and {across} as columns; --transpose swaps them.")
     listing.notes = notes
     if rows_are_tasks:
-        _add_labels(listing, frame, extras, codes)
+        _add_labels(listing, frame, reading, extras, codes)
     elif extras["cost"]:
         listing.costs = _costs_in(frame, extras["cost"][0], reading)
     return listing
+
+
+def _check_orientation(frame: Frame, names: list[str], headings: list[str], rows_are_tasks: bool) -> None:
+    """Nothing says which way this table runs. The usual way stands unless its shape or its names speak against it."""
+    sides = [(len(frame), names), (len(headings), headings)]
+    (m, candidates), (n, tasks) = reversed(sides) if rows_are_tasks else sides
+    if m > n or (_is_numbered(candidates) and not _is_numbered(tasks) and 2 * m > n):
+        raise InputError(
+            f"{frame.path}: which way does this table run? It has {len(frame):,} rows and {len(headings):,} columns of "
+            "scores. Give --rows tasks or --rows candidates, or head the first column task or candidate."
+        )
+
+
+def _is_numbered(names: list[str]) -> bool:
+    """As q1, q2 and q3 are."""
+    return len({re.sub(r"\d+", "", name) for name in names}) == 1
 
 
 def _grid(
     path: Path, down: list[str], across: list[str], scores: NDArray[np.float64], flip: bool, place: Callable[[int], str]
 ) -> Listing:
     """A full grid, whose first axis is the candidates unless `flip`."""
+    down, across = (list(map(canonical_name, names)) for names in (down, across))
     for names in (down, across):
         name, count = Counter(names).most_common(1)[0]
         if count > 1:

@@ -1,8 +1,10 @@
 """Reads files of results into one table, and writes the long form."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +12,13 @@ import pyarrow as pa
 
 from esel.errors import InputError
 from esel.files import replacing
+from esel.ownership import PARQUET_MARK
 from esel.tables.battles_to_scores import settle_battles
+from esel.tables.copies import weighted
 from esel.tables.frames import Frame, Matrix, open_file
 from esel.tables.joining import check_linked, joined, look_alikes, name_after_files
-from esel.tables.layout import Listing, Reading, list_cells
+from esel.tables.layout import Reading, find_column, list_cells, names_in
+from esel.tables.listing import Listing
 from esel.tables.logs.gather import gather
 from esel.tables.logs.livebench import COLUMNS, holds_judgments, read_judgments
 from esel.tables.logs.preflib import read_elections
@@ -23,10 +28,24 @@ from esel.tables.table import Table, Texts
 from esel.tables.total_rows import without_summaries
 
 QUICK_BYTES = 1 << 20
-LAYOUT_FLAGS = ("candidate_column", "task_column", "score_column", "cost_column", "answer_column", "transpose")
+LAYOUT_FLAGS = (
+    "candidate_column",
+    "task_column",
+    "score_column",
+    "cost_column",
+    "answer_column",
+    "weight_column",
+    "transpose",
+    "rows",
+)
 
 
 def read_table(paths: Sequence[Path], reading: Reading, narrow: Callable[[Table], Table] | None = None) -> Table:
+    """To choose from or to measure on, so with any weights applied."""
+    return weighted(read_recorded(paths, reading, narrow))
+
+
+def read_recorded(paths: Sequence[Path], reading: Reading, narrow: Callable[[Table], Table] | None = None) -> Table:
     """Files or folders, of tables or of other tools' logs.
 
     `narrow` drops candidates first, so that their gaps and scores have no say in what is kept of the others.
@@ -65,7 +84,6 @@ def read_table(paths: Sequence[Path], reading: Reading, narrow: Callable[[Table]
         table = settle_battles(table, reading)
     elif reading.threshold is None:
         table = without_summaries(table)
-        table.notes.extend(_odd_scores(table))
     return _adjusted(table, reading) if table.battles is None else table
 
 
@@ -82,6 +100,13 @@ def _from_files(opened: list[Frame | Matrix], paths: list[Path], logged: list[Li
         if len(votes) < len(opened) or logged:
             raise InputError(f"{votes[0].path} holds battles, and other files hold scores. Give one kind.")
         _check_unused(reading, ["transpose", "paper_filter"], f"{votes[0].path} holds battles")
+        for frame in votes:
+            if (places := find_column(frame, "weight", reading, quiet=True)) and len(
+                names_in(frame, places, "weight")[0]
+            ) > 1:
+                raise InputError(
+                    f"{frame.path}: esel cannot weigh battles. Remove the column {frame.names[places[0]]!r}."
+                )
         table = read_battles(votes, reading)
         return replace(table, notes=[*table.notes, *look_alikes(table.candidates)])
     _check_unused(reading, ["against"], "it is for battles. Use --threshold to make scores binary")
@@ -95,24 +120,10 @@ def _from_files(opened: list[Frame | Matrix], paths: list[Path], logged: list[Li
     ]
     listings += [*(read_judgments(list(judgments.values()), reading) if judgments else ()), *logged]
     name_after_files(listings)
-    table = joined(listings)
+    table = joined(listings, reading)
     if logged or judgments:
         check_linked(table, listings)
     return table
-
-
-def _odd_scores(table: Table) -> list[str]:
-    """A few partial marks, or a column that is no score, are enough to turn right-or-wrong into pairwise feedback."""
-    plain = (table.scores == 0) | (table.scores == 1)
-    odd = ~(plain | np.isnan(table.scores))
-    if not 0 < (count := np.count_nonzero(odd)) < (others := np.count_nonzero(plain)):
-        return []
-    row, column = np.unravel_index(odd.argmax(), odd.shape)
-    return [
-        f"All but {count:,} of the {count + others:,} scores are 0 or 1, but {table.candidates[row]!r} has "
-        f"{table.scores[row, column]:g} on {table.tasks[column].id!r}, so the feedback is pairwise. For right or "
-        "wrong, remove what is not a score, or use --threshold."
-    ]
 
 
 def _adjusted(table: Table, reading: Reading) -> Table:
@@ -150,17 +161,23 @@ def write_long(table: Table, path: Path) -> int:
     rows, columns = np.nonzero(~np.isnan(table.scores)) if battles is None else (battles.firsts, battles.tasks)
     content = {
         "candidate": pa.array(table.candidates).take(rows),
-        "task": pa.array([task.id for task in table.tasks]).take(columns),
+        "task": pa.array([table.originals.get(task.id, task.id) for task in table.tasks]).take(columns),
         "score": table.scores[rows, columns] if battles is None else (battles.leads + 1) / 2,
     }
     if battles is not None:
         content["rival"] = pa.array(table.candidates).take(battles.seconds)
+    if table.originals:
+        trials = defaultdict[str, Iterator[int]](count)
+        numbers = [next(trials[table.originals.get(task.id, task.id)]) + 1 for task in table.tasks]
+        content["trial"] = np.array(numbers)[columns]
+    if table.weights is not None:
+        content["weight"] = table.weights[columns]
     for role in ("group", "cluster"):
         if any(names := [getattr(task, role) for task in table.tasks]):
             content[role] = pa.array(names, pa.string()).take(columns)
     for name, values in (("cost", table.costs), ("answer", table.answers), ("seconds", table.seconds)):
         if values is not None:
             content[name] = pa.array(values[rows, columns], from_pandas=True)
-    with replacing(path) as draft:
-        pq.write_table(pa.table(content), draft, compression="zstd")
+    with replacing(path, private=False) as draft:
+        pq.write_table(pa.table(content, metadata=PARQUET_MARK), draft, compression="zstd")
     return len(rows)

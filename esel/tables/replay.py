@@ -1,13 +1,14 @@
 """Selecting on a recorded table: what `esel.replay`, `esel select` and `esel audit` run."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import partial
 
 import numpy as np
 
 from esel import objectives
-from esel.alignment import misaligned
+from esel.alignment import misaligned, set_aside
 from esel.errors import InputError
 from esel.feedback.answers import Answers, ballot_code
 from esel.previous import Previous
@@ -18,11 +19,45 @@ from esel.selectors.registry import Selector
 from esel.settings import Settings
 from esel.switching import with_previous
 from esel.tables.battles_to_scores import for_selection
+from esel.tables.copies import recounted
 from esel.tables.driver import run_problem
+from esel.tables.folding import folded
 from esel.tables.on_battles import select_on_battles
 from esel.tables.scored import record_of
 from esel.tables.table import Table
 from esel.tables.whole_audit import whole_audit
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A table and the settings as a selection takes them: with answers folded, and misaligned candidates excluded."""
+
+    table: Table
+    settings: Settings
+    feedback: str
+    warnings: list[str]
+
+
+def prepare(table: Table, settings: Settings, feedback: str | None, audited: Sequence[Sequence[str]] = ()) -> Prepared:
+    table = for_selection(table, feedback)
+    feedback = table.feedback(feedback)
+    members = [name for committee in audited for name in committee]
+    left_out, warnings = misaligned_in(table, [*settings.include, *members], settings.exclude, settings.fewest)
+    changes: dict[str, object] = {"exclude": [*settings.exclude, *left_out]}
+    if (budget := settings.budget) and budget.is_share and table.repeats != 1:  # of the cells that were recorded
+        changes["budget"] = replace(budget, amount=budget.amount / Fraction(table.repeats))
+    return Prepared(
+        folded(table) if feedback == "binary" else table, settings.model_copy(update=changes), feedback, warnings
+    )
+
+
+def misaligned_in(table: Table, include: Sequence[str], exclude: Sequence[str], k: int) -> tuple[list[str], list[str]]:
+    """The candidates to leave out, and the warnings."""
+    if exclude or table.originals:
+        rows = np.flatnonzero([name not in exclude for name in table.candidates])
+        table = table.part(rows, np.flatnonzero([task.id not in table.originals for task in table.tasks]))
+    suspects = misaligned(table.scores, table.candidates, [task.group for task in table.tasks])
+    return set_aside(suspects, include, max(0, len(table.candidates) - k))
 
 
 def select_on_table(
@@ -32,10 +67,18 @@ def select_on_table(
     audited: Sequence[Sequence[str]] = (),
     *,
     conceptual: bool = False,
+) -> Result:
+    return select_on(prepare(table, settings, feedback, audited), audited, conceptual=conceptual)
+
+
+def select_on(
+    prepared: Prepared,
+    audited: Sequence[Sequence[str]] = (),
+    *,
+    conceptual: bool = False,
     previous: Previous | None = None,
 ) -> Result:
-    table = for_selection(table, feedback)
-    feedback = table.feedback(feedback)
+    table, settings, feedback = prepared.table, prepared.settings, prepared.feedback
     if settings.costs is None and settings.objective == "coverage" and (costs := table.mean_costs()) is not None:
         known = {name: cost for name, cost in zip(table.candidates, costs.tolist(), strict=True) if cost >= 0}
         settings = settings.model_copy(update={"costs": known})
@@ -58,16 +101,14 @@ def select_on_table(
         selector = partial(conceptual_greedy, miss_rate=lambda members: 1 - objectives.coverage(chosen_on, members))
     if audited and np.isnan(scores).any() and settings.budget is None:
         selector = partial(whole_audit, record=record)
-    result = with_previous(run_problem(problem, record, selector, _answers(table, problem)), problem)
+    result = run_problem(problem, record, selector, _answers(table, problem))
+    result = with_previous(recounted(result, table, problem.tasks[problem.n_selection :]), problem)
     eligible = table.excluding(settings.exclude) if settings.exclude else table
-    result.warnings.extend(alignment_warnings(eligible))
+    result.warnings.extend(prepared.warnings)
     if gaps := eligible.gaps():
-        result.warnings.insert(0, f"{gaps} They are unknown, not misses; --missing changes that.")
+        meaning = "calls that did not answer" if problem.objective.of_policy else "unknown, not misses"
+        result.warnings.insert(0, f"{gaps} They are {meaning}; --missing changes that.")
     return result
-
-
-def alignment_warnings(table: Table) -> list[str]:
-    return misaligned(table.scores, table.candidates, [task.group for task in table.tasks])
 
 
 def _check_for_policy(table: Table, problem: Problem) -> None:
@@ -79,13 +120,17 @@ def _check_for_policy(table: Table, problem: Problem) -> None:
             f"objective: {name} needs each candidate's own answer to each task, to see who agrees. Give a table with "
             "an answer column (--answer-column names it), or logs that hold the answers. With -k 1 none are needed."
         )
-    if problem.needs_costs and not stated:
-        if recorded is None or np.isnan(recorded).all():
-            raise InputError(
-                f"{problem.needs_costs} needs to know what calls cost. Give a table with a cost column, or costs: "
-                "on the command line, --cost NAME=DOLLARS for each candidate."
-            )
-        check_cheapest(recorded[~np.isnan(recorded)], problem.settings.max_cost)
+    if not problem.needs_costs:
+        return
+    means = np.full(len(table.candidates), np.nan) if recorded is None else recorded
+    costs = np.array([(stated or {}).get(name, mean) for name, mean in zip(table.candidates, means, strict=True)])
+    if (lacking := np.isnan(costs) & ~np.isnan(table.scores).all(axis=1)).any():
+        whose = "" if lacking.all() else f", and {table.candidates[int(lacking.argmax())]!r} has no cost"
+        raise InputError(
+            f"{problem.needs_costs} needs to know what calls cost{whose}. Give a table with a cost column "
+            "(--cost-column names it), or costs: on the command line, --cost NAME=DOLLARS for each candidate."
+        )
+    check_cheapest(costs[~np.isnan(costs)], problem.settings.max_cost)
 
 
 def _answers(table: Table, problem: Problem) -> Answers | None:

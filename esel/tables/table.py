@@ -1,6 +1,6 @@
 """A recorded table, and the checks on what it can be used for."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from esel.errors import InputError, plural
 from esel.outcomes import TaskLabel
 from esel.problem import Problem
-from esel.tables.arrays import feedback_of
+from esel.tables.arrays import feedback_of, is_binary
 from esel.tables.battles import Battles
 
 
@@ -41,6 +41,9 @@ class Table:
     # What each cell votes for, as plain text. "" abstains, and None is an answer that was not stored.
     answers: NDArray[np.object_] | None = None
     seconds: NDArray[np.float64] | None = None
+    weights: NDArray[np.float64] | None = None  # of each task, until they are made into copies
+    originals: Mapping[str, str] = field(default_factory=dict)  # by the id of a task's copy, the task's own
+    repeats: float = 1  # how many of its cells stand for one that was recorded
 
     def feedback(self, asked: str | None) -> str:
         if self.from_battles and asked == "pairwise":
@@ -50,7 +53,11 @@ class Table:
             )
         if self.battles is not None and asked in ("binary", "score"):
             raise InputError("feedback: battles are pairwise. --against NAME makes them binary, against one rival.")
-        return feedback_of(self.under(asked).scores, asked if self.battles is None else asked or "pairwise")
+        return feedback_of(
+            self.under(asked).scores,
+            asked if self.battles is None else asked or "pairwise",
+            lambda row, column: f"{self.candidates[row]!r} on the task {self.tasks[column].id!r}",
+        )
 
     def part(self, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> "Table":
         cells = np.ix_(rows, columns)
@@ -62,6 +69,7 @@ class Table:
             costs=None if self.costs is None else self.costs[cells],
             answers=None if self.answers is None else self.answers[cells],
             seconds=None if self.seconds is None else self.seconds[cells],
+            weights=None if self.weights is None else self.weights[columns],
             battles=None if self.battles is None else self.battles.part(rows, columns),
         )
 
@@ -91,7 +99,7 @@ class Table:
         if self.battles is not None:
             raise InputError("on_error: a missing battle cannot count as a miss, since it has two sides.")
         lowest = float(np.nanmin(self.scores))
-        worst = 0 if feedback_of(self.scores, None) == "binary" else lowest - max(1, abs(lowest))
+        worst = 0 if is_binary(self.scores) else lowest - max(1, abs(lowest))
         return replace(self, scores=np.nan_to_num(self.scores, nan=worst), miss_score=worst)
 
     def under(self, feedback: str | None) -> "Table":

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from esel.errors import InputError
+from esel.inputs.names import canonical_name
 from esel.inputs.words import WORDS
 
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}%?")
@@ -104,8 +105,5 @@ def as_names(column: Any) -> tuple[list[str], NDArray[np.intp]]:
         column = pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())
     typed = column.cast(pa.string()).fill_null("").dictionary_encode()
     numbers: dict[str, int] = {}
-    codes = [
-        numbers.setdefault(unicodedata.normalize("NFC", name.strip()), len(numbers))
-        for name in typed.dictionary.to_pylist()
-    ]
+    codes = [numbers.setdefault(canonical_name(name), len(numbers)) for name in typed.dictionary.to_pylist()]
     return list(numbers), np.array(codes, dtype=np.intp)[typed.indices.to_numpy()]

@@ -3,7 +3,6 @@
 import asyncio
 import json
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -67,7 +66,7 @@ def test_the_lead_over_the_previous_choice_is_paired_on_held_out_tasks(tmp_path,
     assert select(["b", "c", "strong"] if retired else ["a", "b", "c", "strong"]) == second
 
 
-def test_the_same_a_worse_or_an_unchecked_choice_is_no_reason_to_switch(tmp_path):
+def test_the_same_or_an_unchecked_choice_is_no_reason_to_switch(tmp_path):
     def select(names, **settings):
         return esel.select(names, range(400), 2, solves=solves, out=tmp_path, **settings)
 
@@ -79,10 +78,12 @@ def test_the_same_a_worse_or_an_unchecked_choice_is_no_reason_to_switch(tmp_path
         "This selection chose the same again.",
         0,
     )
-    worse = select(["a", "b", "c", "d"], include=["c", "d"], seed=1)
-    assert worse.switch.advised is False
-    assert "clearly better. The seed or holdout has changed" in worse.switch.reason
-    assert select(["a", "b", "c", "d"], holdout=0).switch.advised is None
+    assert select(["a", "b", "c", "d"], holdout=0).switch.advised is False
+    forced = select(["a", "b", "c", "d"], include=["c", "d"], seed=1)
+    assert forced.switch.advised
+    assert forced.switch.reason.startswith("The include setting asks for something else")
+    assert "The seed or holdout has changed" in forced.switch.reason
+    assert select(["a", "b", "c", "d"], holdout=0, seed=2).switch.advised is None
 
 
 def test_a_committee_is_not_the_same_as_a_policy_of_its_members(tmp_path):
@@ -119,7 +120,7 @@ def test_a_table_is_compared_with_the_folders_result(tmp_path):
         first["committee"]
     ]
     assert select("a", "b", "c", "strong") == second
-    assert select("a", "b", "c")["switch"]["advised"] is None
+    assert "strong is no longer among the candidates" in select("a", "b", "c")["switch"]["reason"]
     assert "seed or holdout has changed" not in second["switch"]["reason"]
     assert "seed or holdout has changed" in select("a", "b", "c", "strong", seed=1)["switch"]["reason"]
 
@@ -236,13 +237,24 @@ def test_a_challenge_under_a_range_of_sizes_claims_only_what_it_compared(project
     assert "it is not known whether strong/p should replace one" in advice(undecided)
 
 
-def test_a_member_that_has_changed_is_compared_with_what_it_was(project):
+def test_a_member_that_has_changed_replaces_what_it_was(project):
     project.tasks, project.config["budget"] = project.tasks[:300], None
     first = project.esel("run")
     project.config["models"]["a"]["model"] = "strong"
     result = project.esel("run")
     assert (set(result["committee"]), result["switch"]["advised"]) == (set(first["committee"]), True)
-    assert "a/p is no longer among the candidates as before" in result["switch"]["reason"]
+    assert result["switch"]["reason"].startswith("a/p has changed, so")
+
+
+def test_a_challenge_says_that_a_changed_member_has_got_worse_and_chooses_again_from_everyone(project):
+    project.add("strong")
+    project.config |= {"budget": None, "method": "auto", "k": 1}
+    assert project.esel("run")["committee"] == ["strong/p"]
+    project.config["models"]["strong"]["model"] = "weak"
+    result = project.esel("challenge", "strong")
+    assert (result["committee"], result["switch"]["advised"]) == (["a/p"], True)
+    assert result["switch"]["reason"].startswith("strong/p has changed and got worse")
+    assert json.loads((project.out / "result.json").read_text()) == result
 
 
 def test_mistakes_in_a_challenge_cost_nothing(project, endpoint):
@@ -296,21 +308,32 @@ def test_a_choice_that_lost_is_never_what_to_ship(tmp_path, capsys, objective):
         print_result(result)
         return " ".join(capsys.readouterr().out.split())
 
+    def misleading(task, name):
+        """On the selection tasks alone, `lucky` is always right."""
+        if name != "lucky":
+            return solves(task, name)
+        return esel.Outcome(right := not held_out([task]), answer="right" if right else name, cost=0.01)
+
     def select(names, **settings):
-        result = esel.select(names, range(200), 1, solves=solves, objective=objective, out=tmp_path, **settings)
-        return result, [printed(result), text_of(tmp_path / "report.html")]
+        result = esel.select(names, range(200), 1, solves=misleading, objective=objective, out=tmp_path, **settings)
+        page = "report.html" if result.file_stem == "result" else "challenge.html"
+        return result, [printed(result), text_of(tmp_path / page)]
 
     select(["strong", "c"])
     for text in select(["strong", "c", "d"])[1]:
         assert ("Ship " in text, "not adopted" in text) == (objective == "accuracy", False)
-    worse, texts = select(["strong", "c", "d"], include=["c"])
+    served_before = [(tmp_path / name).read_bytes() for name in ("result.json", "report.html")]
+    for _ in range(2):
+        worse, texts = select(["strong", "c", "lucky"])
+        assert (worse.committee, worse.switch.advised, worse.switch.kept) == (["lucky"], False, True)
+        assert [(tmp_path / name).read_bytes() for name in ("result.json", "report.html")] == served_before
     for text in texts:
-        assert ("Chosen, but not clearly better: " in text, "serve previous.json" in text) == (True, True)
+        assert ("Keep the previous choice." in text, "Tried and not adopted: " in text) == (True, True)
         assert ("Ship " in text, "What to ship" in text) == (False, False)
-    for advised in (False, None):
-        text = printed(replace(worse, challengers=["c"], switch=replace(worse.switch, advised=advised)))
-        assert ("Tried and not adopted: " in text, "Ship " in text, "previous.json" in text) == (True, False, False)
-    for text in select(["strong", "d"], holdout=0)[1]:
+    assert select(["c", "d"], holdout=0)[0].switch.previous == ["strong"]
+    unchecked, texts = select(["c", "strong"], holdout=0)
+    assert not unchecked.switch.kept
+    for text in texts:
         assert ("Chosen, but not compared: " in text, "Ship " in text) == (True, False)
 
 

@@ -69,7 +69,8 @@ def test_the_callback_gets_the_callers_objects_and_its_own_answer_comes_back():
     assert policy == CASCADE
     assert policy.answer([{"x": 1, "y": 2}, {"y": 2, "x": 1}].__getitem__) == {"x": 1, "y": 2}
     assert policy.answer([np.int64(0), 0.0].__getitem__) == 0
-    assert policy.answer([float("nan"), "", None].__getitem__) is None
+    assert policy.answer([float("nan"), None, None].__getitem__) is None
+    assert policy.answer([float("nan"), "", None].__getitem__) == ""
 
 
 def test_the_stored_form_opens_and_a_damaged_or_later_one_is_refused():

@@ -167,17 +167,17 @@ def test_tasks_with_no_group_take_the_default_route():
     assert (policy.default.members, policy.route("th").members) == (["en"], ["th"])
 
 
-def test_a_vote_counts_against_a_member_only_with_a_warning_and_not_if_told_not_to():
+def test_a_vote_counts_against_a_member_only_if_that_is_asked_for():
     pool = pool_of(0, 900, 1, a=(0.65, 1), b=(0.65, 1), contrary=(0.1, 1))
-    result = pool.on_table(3, objective="accuracy")
+    result = pool.on_table(3, objective="accuracy", negative_weights=True)
     assert result.policy.counted_against == ["contrary"]
     assert "counts against the answers of contrary" in result.warnings[0]
-    plain = pool.on_table(3, objective="accuracy", negative_weights=False)
+    plain = pool.on_table(3, objective="accuracy")
     assert (plain.policy.counted_against, plain.warnings) == ([], [])
     assert plain.holdout.value < result.holdout.value - 0.05
 
 
-def test_gaps_in_a_table_are_not_misses():
+def test_answers_that_lack_only_their_grades_are_not_misses():
     pool = cascade_pool()
     table = pool.table()
     table.scores[pool.names.index("big"), ::2] = np.nan

@@ -110,16 +110,6 @@ def test_an_interrupted_run_resumes_by_replay(case, tmp_path):
         assert (result.policy, result.value, result.tradeoffs) == (whole.policy, whole.value, whole.tradeoffs)
 
 
-def test_a_failed_call_is_unknown_and_the_interval_allows_for_it():
-    def solves(task, name):
-        return None if name == "a" and int(task["id"][1:]) % 10 == 0 else POOL.solves(task, name)
-
-    result = POOL.select(3, solves, objective="cost")
-    assert set(result.committee) == {"a", "b", "big"}
-    assert result.holdout.unknown == sum(int(task["id"][1:]) % 10 == 0 for task in held_out(result)) > 0
-    assert result.holdout.interval[0] < 0.85 < result.holdout.value
-
-
 @pytest.mark.parametrize("budget", [1, 5, 12, 40])
 def test_a_tiny_budget_still_gives_a_policy(budget, tmp_path):
     result = POOL.select(3, objective="cost", budget=budget, out=tmp_path)
@@ -241,7 +231,7 @@ def test_imported_answers_have_no_tokens_so_their_costs_must_be_given(priced, en
         for task in priced.tasks
     ]
     priced.config["known"] = write(priced.folder / "known.jsonl", rows).name
-    with pytest.raises(esel.InputError, match="No answer so far has a cost, so give costs"):
+    with pytest.raises(esel.InputError, match=r"no answer of .* has a cost"):
         priced.run()
     priced.config["costs"] = {
         f"{name}/bare": cost for name, cost in zip(POOL.names[:4], POOL.costs.tolist(), strict=False)

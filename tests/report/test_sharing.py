@@ -53,6 +53,27 @@ def test_only_a_flag_puts_tasks_and_replies_in_the_report_and_the_export(private
     assert ("Quillfeather" in asked, "Marrowby" in asked) == (True, True)
 
 
+def test_a_result_names_its_errors_without_the_tasks_and_replies_in_them(private):
+    finish(private)
+    text = (private.out / "result.json").read_text()
+    assert ("Quillfeather" in text, "Marrowby" in text) == (False, False)
+    assert all(part in text for part in ("raised SystemExit: […]", "on task 't12'"))
+    errors = [row["error"] for row in esel_json("answers", private.out, "--outcome", "error")["answers"]]
+    assert errors
+    assert all("Quillfeather" in error for error in errors)
+
+
+def test_a_functions_error_is_named_without_its_task():
+    def solves(task, candidate):
+        return task["id"] > 0 or int(task["question"])
+
+    result = esel.select(
+        ["a", "b"], [{"id": n, "question": "Quillfeather"} for n in range(9)], 1, solves=solves, retries=0, holdout=0
+    )
+    assert "Quillfeather" not in json.dumps(result.to_dict())
+    assert result.candidates[0].last_error == "raised ValueError: invalid literal for int() with base 10: […]"
+
+
 def test_the_errors_in_a_result_of_an_earlier_release_are_not_shared(tmp_path):
     stored = esel.select([2, 3], range(9), 1, solves=lambda n, d: n % d == 0).to_dict()
     error = "HTTP 400: cannot take Quillfeather"

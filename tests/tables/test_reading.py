@@ -39,11 +39,15 @@ def write(request, tmp_path, monkeypatch):
         ("t.csv", LONG, {}),
         ("t.csv", "Results for May\n\n" + LONG.replace("\n", "\r\n,,\r\n"), {}),
         ("t.csv", " Model ;Question ID;Score (%)\na;007;TRUE\na;q2;0,5\nb,é;007;no\nb,é;q2;25 %\n", {}),
-        ("t.tsv", "\ttask\tcandidate\tx\n0\t007\ta\tpass\n1\tq2\ta\t.5\n2\t007\tb,é\tFalse\n3\tq2\tb,é\t2.5e-1\n", {}),
+        ("t.tsv", "\ttask\tcandidate\tf1\n0\t007\ta\tpass\n1\tq2\ta\t.5\n2\t007\tb,é\tFalse\n3\tq2\tb,é\t2.5e-1\n", {}),
         ("t.csv", LONG + LONG, {}),
         ("t.csv", LONG.replace("é", "e\u0301", 1), {}),
         ("t.csv", 'model,007,q2,Notes\na,1,0.5,checked\n"b,é",0,0.25,\n', {}),
-        ("t.csv", LONG.replace("model,question_id,correct", "x,y,z"), {"candidate_column": "x", "task_column": "y"}),
+        (
+            "t.csv",
+            LONG.replace("model,question_id,correct", "x,y,f1"),
+            {"candidate_column": "x", "task_column": "y"},
+        ),
         ("t.csv", "model;007;q2;Average\na;1;0,5;0,75\nb,é;0;0,25;0,125\n", {}),
         ("t.csv", 'model,007,q2,Total correct,Avg. score,Win rate\na,1,0.5,1,75,1\n"b,é",0,0.25,0,12,0\n', {}),
         ("t.csv", ',007,q2\na,1,0.5\n"b,é",0,0.25\n', {}),
@@ -130,8 +134,7 @@ def test_a_summary_column_is_no_task_but_a_task_may_be_named_much_like_one(write
 @pytest.mark.parametrize(
     ("text", "note"),
     [
-        ("id,level,a,b\nq1,3,1,0\nq2,1,0,1\n", "All but 1 of the 6 scores are 0 or 1, but 'level' has 3 on 'q1'"),
-        ("model,task,latency\na,1,20\nb,1,30\n", "Took the column 'latency' as the score, with higher as better"),
+        ("model,task,bleu\na,1,20\nb,1,30\n", "Took the column 'bleu' as the score"),
         ("model,task,correct,score\na,1,1,20\nb,1,0,30\n", "(--score-column also offers 'correct')"),
     ],
 )

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from esel.errors import InputError, some, suggest
-from esel.graders.ballots import spelling
-from esel.tables.layout import Listing, Reading, averaged
+from esel.tables.layout import Reading
+from esel.tables.listing import Listing
 from esel.tables.logs.matching import candidates_of, grouped, match_tasks
 from esel.tables.logs.run import MAX_ANSWER, EvalRun, Sample, Scored
 from esel.tables.table import Texts
@@ -139,14 +139,12 @@ def _scored(run: EvalRun, metric: str, filter_name: str) -> Scored:
 
 
 def _remarks(scored: list[Scored]) -> Iterator[str]:
-    """On errors, on repeats, and on runs whose cells are not what the log itself sums up."""
+    """On errors, and on runs whose cells are not what the log itself sums up."""
     unscored: Counter[str] = Counter()
     for part in scored:
         unscored[part.run.name] += sum(part.metric not in each.scores for own in part.tasks.values() for each in own)
     if counts := [f"{count:,} of {name}" for name, count in (+unscored).most_common()]:
         yield f"Attempts with an error or no score are unknown, not misses: {some(counts)}."
-    if (most := max(len(attempts) for part in scored for attempts in part.tasks.values())) > 1:
-        yield averaged(most)
     differences = [text for part in scored if (text := _difference(part))]
     yield from differences[:MAX_DIFFERENCES]
     if len(differences) > MAX_DIFFERENCES:
@@ -180,23 +178,30 @@ def _call(runs: list[EvalRun]) -> dict[str, Any]:
 
 
 def _listing(name: str, part: Scored, texts: Texts) -> Listing:
-    run, tasks = part.run, list(part.tasks)
-    for task, (sample, *more) in part.tasks.items():
+    run, firsts = part.run, [attempts[0] for attempts in part.tasks.values()]
+    for task, sample in zip(part.tasks, firsts, strict=True):
         for kept, text in ((texts.questions, sample.question), (texts.golds, sample.gold)):
             if text:
                 kept.setdefault(task, text)
-        if sample.reply and not more:
+        if sample.reply:
             texts.replies[name, task] = sample.reply
-        answer = sample.answers.get(part.metric, sample.reply).strip()
-        if (answer or part.metric in sample.answers) and len(answer) <= MAX_ANSWER and not more:
+        if (answer := _answer(sample, part.metric)) is not None:
             texts.answers[name, task] = answer
-    scores = np.array([part.score(task) for task in tasks])
-    listing = Listing([name], tasks, np.zeros(1, np.intp), np.arange(len(tasks)), scores, lambda index: str(run.path))
-    answers = [texts.answers.get((name, task)) for task in tasks]
-    listing.answers = np.array([answer and spelling(answer) for answer in answers], dtype=object)
-    costs = [[each.cost for each in attempts if each.cost is not None] for attempts in part.tasks.values()]
-    if any(costs):
-        listing.costs = np.array([fmean(each) if each else np.nan for each in costs])
+    places = [(column, trial) for column, own in enumerate(part.tasks.values()) for trial in range(len(own))]
+    columns, trials = np.array(places, dtype=np.intp).reshape(-1, 2).T
+    samples = [sample for attempts in part.tasks.values() for sample in attempts]
+    scores = np.array([sample.scores.get(part.metric, np.nan) for sample in samples])
+    listing = Listing([name], list(part.tasks), np.zeros(1, np.intp), columns, scores, lambda index: str(run.path))
+    listing.trials = trials if trials.any() else None
+    listing.answers = np.array([_answer(sample, part.metric) for sample in samples], dtype=object)
+    if any(sample.cost is not None for sample in samples):
+        listing.costs = np.array([sample.cost for sample in samples], dtype=np.float64)
     for role, default in (("group", run.benchmark), ("cluster", "")):
-        listing.labels[role] = [attempts[0].labels.get(role, default) for attempts in part.tasks.values()]
+        listing.labels[role] = [sample.labels.get(role, default) for sample in firsts]
+    listing.labels["text"] = [sample.content for sample in firsts]
     return listing
+
+
+def _answer(sample: Sample, metric: str) -> str | None:
+    answer = sample.answers.get(metric, sample.reply).strip()
+    return answer if (answer or metric in sample.answers) and len(answer) <= MAX_ANSWER else None

@@ -8,7 +8,8 @@ import pyarrow as pa
 
 from esel.errors import InputError, some
 from esel.tables.frames import Frame
-from esel.tables.layout import Listing, Reading, list_cells
+from esel.tables.layout import Reading, list_cells
+from esel.tables.listing import Listing
 from esel.tables.values import as_names, as_scores
 
 COLUMNS = {"question_id", "task", "model", "score", "category"}

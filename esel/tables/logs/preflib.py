@@ -9,7 +9,7 @@ import numpy as np
 from esel.errors import InputError, some
 from esel.inputs.text import read_text
 from esel.tables.arrays import check_size
-from esel.tables.layout import Listing
+from esel.tables.listing import Listing
 
 TYPES = ("soc", "soi", "toc", "toi", "cat")
 _CLASS = r"\d+|\{(?:\d+(?:,\d+)*)?\}"

@@ -23,7 +23,7 @@ _CONNECTION = re.compile(r"(?i)^api|headers$|timeout$|retries$|connections$|^cac
 
 @dataclass(slots=True)
 class Sample:
-    """One attempt at one task. Attempts with one id are averaged."""
+    """One attempt at one task. Attempts with one id are its trials."""
 
     id: str
     scores: dict[str, float]  # by metric; empty if no outcome was obtained

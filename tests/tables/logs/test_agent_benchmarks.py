@@ -68,18 +68,18 @@ def test_evalplus_in_both_layouts(tmp_path):
     }
     save(tmp_path / "alpha" / "samples_eval_results.json", {"eval": new})
     save(tmp_path / "beta_eval_results.json", {"eval": old})
-    assert cells(read(tmp_path)) == {"alpha": "1 0 0", "beta": "0.5 0.5 0.5"}
-    assert cells(read(tmp_path, metric="base")) == {"alpha": "1 1 0", "beta": "1 1 1"}
+    assert cells(read(tmp_path, trials="mean")) == {"alpha": "1 0 0", "beta": "0.5 0.5 0.5"}
+    assert cells(read(tmp_path, metric="base", trials="mean")) == {"alpha": "1 1 0", "beta": "1 1 1"}
 
 
-def test_terminal_bench_averages_trials_and_leaves_its_own_failures_unknown(tmp_path):
+def test_terminal_bench_keeps_trials_and_leaves_its_own_failures_unknown(tmp_path):
     trials = [("a", True, "unset"), ("a", False, "unset"), ("b", None, "agent_timeout"), ("c", None, "parse_error")]
     results = [
         {"trial_name": "t", "task_id": task, "is_resolved": done, "failure_mode": mode} for task, done, mode in trials
     ]
     save(tmp_path / "run" / "results.json", {"results": results})
     save(tmp_path / "run" / "a" / "t" / "results.json", results[0])
-    assert cells(read(tmp_path)) == {"run": "0.5 0 nan"}
+    assert cells(read(tmp_path)) == {"run": "1 0 0 0 nan nan"}
     save(tmp_path / "run" / "run_metadata.json", {"agent_name": "terminus", "model_name": "m"})
     assert read(tmp_path).candidates == ["terminus/m"]
 
@@ -101,11 +101,12 @@ def test_an_old_promptfoo_graders_error_is_unknown(tmp_path):
     np.testing.assert_array_equal(table.scores, [[0, np.nan, 0]])
 
 
-def test_a_tables_trials_are_averaged_unless_one_is_repeated(tmp_path):
+def test_a_tables_trials_are_kept_or_averaged_unless_one_is_repeated(tmp_path):
     rows = [("a", "t", 0, 1), ("a", "t", 1, 0), ("a", "t", 2, ""), ("b", "t", 0, 1)]
     text = "model,task,trial,reward\n" + "".join(",".join(map(str, row)) + "\n" for row in rows)
     (path := tmp_path / "t.csv").write_text(text)
-    assert cells(read(path)) == {"a": "0.5", "b": "1"}
+    assert cells(read(path)) == {"a": "1 0 nan", "b": "1 1 1"}
+    assert cells(read(path, trials="mean")) == {"a": "0.5", "b": "1"}
     path.write_text(text + "a,t,1,1\n")
     assert "Keep one" in refusal(path)
 

@@ -20,12 +20,12 @@ def test_helm_takes_the_main_metric_and_split_and_no_perturbations(tmp_path):
         ("id3", "test", {"exact_match": 0}, {"train_trial_index": 1}),
     ]
     run = helm_run(tmp_path / "run", "org/m", entries)
-    table = read(tmp_path)
-    assert rows(table) == rows(read(run / "per_instance_stats.json")) == {"org/m": [1, 0.5]}
+    table = read(tmp_path, trials="mean")
+    assert rows(table) == rows(read(run / "per_instance_stats.json", trials="mean")) == {"org/m": [1, 0.5]}
     assert "exact_match (--metric also offers quasi_exact_match, logprob) and the split test" in said(table)
     task = "mmlu:subject=art/id2"
     assert (table.texts.answers["org/m", task], table.texts.golds[task]) == ("ink", "oil")
-    assert rows(read(run, filter="all")) == {"org/m": [0, 1, 0.5]}
+    assert rows(read(run, filter="all", trials="mean")) == {"org/m": [0, 1, 0.5]}
     assert rows(read(run, filter="valid", metric="quasi_exact_match")) == {"org/m": [1]}
 
     (run / "per_instance_stats.json").unlink()

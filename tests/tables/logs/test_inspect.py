@@ -31,11 +31,11 @@ def test_epochs_are_averaged_over_those_with_a_score(tmp_path, monkeypatch, whol
     monkeypatch.setattr(inspect_ai, "WHOLE_SAMPLES_BYTES", whole_samples)
     grades = {1: "CCCI", 2: ["C", None, "I", None]}
     samples = [inspect_sample(n, grade, epoch) for n, own in grades.items() for epoch, grade in enumerate(own)]
-    table = read(inspect_log(tmp_path / "a.eval", "m", samples, accuracy=1))
+    table = read(inspect_log(tmp_path / "a.eval", "m", samples, accuracy=1), trials="mean")
     assert rows(table) == {"m": [0.75, 0.5]}
     assert "Up to 4 attempts" in said(table)
     assert "the mean match of the cells is 0.625, and the log records 1" in said(table)
-    assert not table.texts.answers
+    assert table.answers is None
 
 
 def test_scorers_are_named_and_can_be_picked(tmp_path):
