@@ -1,8 +1,9 @@
 """A config file and the files that it names, read and checked."""
 
+import copy
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import jinja2
 from jinja2 import meta
@@ -34,8 +35,22 @@ class Setup:
         file = self.file = source if isinstance(source, YamlFile) else YamlFile(source)
         config, beside = parse_config(file, overrides), file.path.parent
         self.config, self.folder = config, folder or beside.resolve()
-        self.variables = YamlFile(beside / config.vars).data if isinstance(config.vars, str) else config.vars or {}
+        holder = YamlFile(beside / config.vars, is_vars=True) if isinstance(config.vars, str) else file
+        self.variables: dict[str, Any] = config.vars or {} if holder is file else holder.data
+        self.reread = holder.reread
         self.pairings = self._pairings()
+
+    def with_earlier_variables(self) -> Self:
+        def earlier(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: earlier(each) for key, each in value.items()}
+            if isinstance(value, list):
+                return list(map(earlier, value))
+            return self.reread.get(value, value) if isinstance(value, str) else value
+
+        changed = copy.copy(self)
+        changed.variables = earlier(self.variables)
+        return changed
 
     @property
     def key_variables(self) -> list[str]:

@@ -1,5 +1,6 @@
 """The hash that stands for a model and its settings in a ledger, allowing for how earlier releases hashed them."""
 
+import copy
 import itertools
 import json
 from collections.abc import Iterator, Mapping
@@ -29,22 +30,26 @@ class Sources:
     """Owns the hashes that a ledger has, and prefers an earlier release's hash if the answers are filed under that."""
 
     def __init__(
-        self, numbers: Mapping[str, str], stored: Mapping[str, str] | None = None, served: Mapping[str, str] = {}
+        self, numbers: Mapping[str, str], stored: Mapping[str, str] | None = None, adopted: Mapping[str, str] = {}
     ) -> None:
         """`numbers` has each text that YAML takes for a number, and what esel 0.2 made of it.
 
-        `stored` has the ledger's hashes, with their descriptions in JSON. `served` is by `model_key`.
+        `stored` has the ledger's hashes, with their descriptions in JSON. `adopted` has today's hash for some.
         """
-        self._numbers, self._descriptions, self.served = numbers, stored, served
+        self._numbers = numbers
+        self.served: Mapping[str, str] = {}  # by `model_key`
         # What each is filed under, by its own hash and by the one that its description has today.
         self._stored = {source: source for source in stored or ()}
         for source, description in (stored or {}).items():
             self._stored.setdefault(_hash_today(description) or source, source)
+        self._stored |= {today: source for source, today in adopted.items()}
         self.earlier: set[str] = set()  # the hashes of that kind that were given out
         self.warnings: dict[str, None] = {}
 
     def served_as(self, served: Mapping[str, str]) -> "Sources":
-        return Sources(self._numbers, self._descriptions, served)
+        changed = copy.copy(self)
+        changed.served = served
+        return changed
 
     def describe(self, model: BaseModelConfig) -> dict[str, object]:
         served = self.served.get(model_key(model))

@@ -12,7 +12,7 @@ from esel.workloads.from_config import ConfigWorkload
 SET_ASIDE = "/too-long"  # after the source of a reply that is no answer
 
 
-def cut_replies(ledger: Ledger, workload: ConfigWorkload) -> dict[Key, tuple[Entry, str]]:
+def _cut_replies(ledger: Ledger, workload: ConfigWorkload) -> dict[Key, tuple[Entry, str]]:
     """Those that an earlier release stored as answers, each with what is wrong."""
     query = "SELECT input FROM answers WHERE source = ? AND served IS NULL AND (truncated OR input_tokens >= ?)"
     found = {}
@@ -29,9 +29,10 @@ def cut_replies(ledger: Ledger, workload: ConfigWorkload) -> dict[Key, tuple[Ent
     return found
 
 
-def raised_windows(ledger: Ledger, workload: ConfigWorkload, cut: dict[Key, tuple[Entry, str]]) -> dict[str, int]:
+def raised_windows(ledger: Ledger, workload: ConfigWorkload) -> dict[str, int]:
     """How often each model's `max_model_len` has been raised while some request was too long for it."""
     pins, new = ledger.pins("window"), {}
+    cut = _cut_replies(ledger, workload) if any(each.backend == "vllm" for each in workload.models.values()) else {}
     for model in workload.models.values():
         if isinstance(model, VllmConfig):
             key, stated = model_key(model), model.engine.get("max_model_len")
@@ -50,10 +51,10 @@ def raised_windows(ledger: Ledger, workload: ConfigWorkload, cut: dict[Key, tupl
     return {key: times for key, (_, times) in new.items() if times}
 
 
-def set_aside(ledger: Ledger, workload: ConfigWorkload, cut: dict[Key, tuple[Entry, str]]) -> None:
-    """They are unknown to the selection that bought them, and any other asks again. A finished one is left as it is."""
+def set_aside(ledger: Ledger, workload: ConfigWorkload) -> None:
+    """Cut replies are unknown to the selection that bought them, and any other selection asks again."""
     own = [row for row in ledger.selections() if (row.job, row.grader) == (workload.identity, workload.grading)]
-    if not cut or any(row.result for row in own):
+    if not (cut := _cut_replies(ledger, workload)):
         return
     with ledger.transaction():
         for key, (entry, reason) in cut.items():

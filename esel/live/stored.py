@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from esel.calls import Entry, Query, reply_limit
 from esel.hashing import digest
 from esel.ledger import Ledger
-from esel.live.room import cut_replies, raised_windows, set_aside
+from esel.live.room import raised_windows, set_aside
 from esel.live.served import as_served
 from esel.live.versions import on_its_split
 from esel.workloads.base import Workload
@@ -14,12 +14,40 @@ from esel.workloads.from_config import ConfigWorkload
 
 def as_stored(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
     """The workload, knowing all that the folder has settled about its tasks, models and candidates."""
-    workload = as_served(ledger, on_its_split(ledger, workload).with_stored_sources(ledger.sources()))
-    cut = cut_replies(ledger, workload)
-    workload = workload.renewed(raised_windows(ledger, workload, cut) | _changed_costs(ledger, workload))
-    workload = _as_its_selection(ledger, workload.having_seen(_overlong_replies(ledger, workload)))
-    set_aside(ledger, workload, cut)
-    return workload
+    today = _as_stored(ledger, workload)
+    if _is_finished(ledger, today):
+        return today
+    if workload.project.reread and ledger.ask("SELECT 1 FROM answers WHERE served IS NULL LIMIT 1"):
+        if _is_finished(ledger, earlier := _as_stored(ledger, workload.with_earlier_variables())):
+            return earlier
+        today = today.warning_of_variables()
+    set_aside(ledger, today)
+    return today
+
+
+def _is_finished(ledger: Ledger, workload: Workload) -> bool:
+    return any(
+        row.result for row in ledger.selections() if (row.job, row.grader) == (workload.identity, workload.grading)
+    )
+
+
+def _as_stored(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
+    workload = on_its_split(ledger, workload).with_stored_sources(ledger.sources(), _adopted_judges(ledger, workload))
+    workload = as_served(ledger, workload)
+    workload = workload.renewed(raised_windows(ledger, workload) | _changed_costs(ledger, workload))
+    return _as_its_selection(ledger, workload.having_seen(_overlong_replies(ledger, workload)))
+
+
+def _adopted_judges(ledger: Ledger, workload: ConfigWorkload) -> dict[str, str]:
+    """A release knew a function by its own file alone. Its verdicts go with the imports that it is next run with."""
+    adopted: dict[str, str] = ledger.pins("judge")
+    description = workload.judge.description if workload.judge else {}
+    own, _, imports = str(description.get("file")).partition("+")
+    if imports and (released := digest({**description, "file": own})) in ledger.sources().keys() - adopted.keys():
+        adopted[released] = digest(description)
+        with ledger.transaction():
+            ledger.set_pins("judge", adopted)
+    return adopted
 
 
 def _changed_costs(ledger: Ledger, workload: ConfigWorkload) -> dict[str, object]:

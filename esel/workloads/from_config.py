@@ -16,7 +16,7 @@ from esel.config.models import FunctionJudge, ModelConfig
 from esel.config.project import Project
 from esel.config.sources import Sources, model_key
 from esel.config.tasks import KnownAnswer
-from esel.errors import InputError, plural
+from esel.errors import InputError, plural, some
 from esel.graders.ballots import ballot
 from esel.graders.grader import Grader
 from esel.graders.text import final_answer, has_channels
@@ -52,6 +52,7 @@ class ConfigWorkload(Workload):
         self.config, self._audited = project.config, audited
         self._stored_names: Mapping[str, str] = {}
         self._challenge: Challenge | None = None
+        self._more_warnings: Sequence[str] = ()
         self._renewals: Mapping[str, object] = {}
         self._longest_seen: Mapping[str, int] = {}
         self._sources, self._renderings = Sources(project.file.numbers), Renderings(project)
@@ -70,12 +71,25 @@ class ConfigWorkload(Workload):
     def scheduled(self, schedule: str) -> "ConfigWorkload":
         return self._with(config=self.config.model_copy(update={"schedule": schedule}))
 
-    def with_stored_sources(self, stored: Mapping[str, str]) -> "ConfigWorkload":
+    def with_stored_sources(self, stored: Mapping[str, str], adopted: Mapping[str, str]) -> "ConfigWorkload":
         """Filing its answers under an earlier release's hashes, where a ledger has those."""
-        sources = Sources(self.project.file.numbers, stored, self._sources.served)
+        sources = Sources(self.project.file.numbers, stored, adopted).served_as(self._sources.served)
         for each in [*self.candidates, *filter(None, [self.judge])]:
             sources.of(each.description)
         return self._with(_sources=sources) if sources.earlier or sources.warnings else self
+
+    def with_earlier_variables(self) -> "ConfigWorkload":
+        """With `vars` as the releases read them, by YAML 1.1."""
+        project = self.project.with_earlier_variables()
+        return self._with(project=project, _renderings=Renderings(project))
+
+    def warning_of_variables(self) -> "ConfigWorkload":
+        changes = some([f"{text} as {value}" for text, value in self.project.reread.items()], 3)
+        warning = (
+            f"In vars, an earlier esel read {changes}. They are now read as written, so answers that it bought with "
+            "the other values are not used."
+        )
+        return self._with(_more_warnings=[warning])
 
     def served_as(self, served: Mapping[str, str]) -> "ConfigWorkload":
         return self if served == self._sources.served else self._with(_sources=self._sources.served_as(served))
@@ -143,6 +157,7 @@ class ConfigWorkload(Workload):
         ]
         dropped = [f"Dropped {name}, which did not load. {why}" for name, why in self.dropped.items()]
         self.warnings = [*dropped, *replaced, *self._sources.warnings, *self.labelling.warnings]
+        self.warnings += self._more_warnings
         known = [(cell, answer.text, answer.score) for cell, answer in self._known.items()]
         requests = [(each.source, each.rendering.identity) for each in self.candidates]
         self._identify([requests, known, *filter(None, [self._renewals])])
