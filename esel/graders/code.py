@@ -3,10 +3,12 @@
 import ast
 import os
 import secrets
+import shutil
 import tempfile
 import textwrap
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -152,7 +154,7 @@ class CodeRunner:
         started, passed = secrets.token_hex(8), secrets.token_hex(8)
         given = (programs(reply, **target), target["tests"], config.memory_mb << 20, config.timeout, started, passed)
         with (
-            tempfile.TemporaryDirectory(prefix="esel-code-", ignore_cleanup_errors=True) as folder,
+            _new_folder() as folder,
             tempfile.TemporaryFile() as program,
             tempfile.TemporaryFile() as output,
             (self._way or self._chosen_way())(Path(folder)) as start,
@@ -208,6 +210,22 @@ class CodeRunner:
 
     def close(self) -> None:
         self._closed = True
+
+
+@contextmanager
+def _new_folder() -> Iterator[str]:
+    """Before Python 3.11.8, removing a `TemporaryDirectory` could change the mode of a file that it has a link to."""
+    folder = tempfile.mkdtemp(prefix="esel-code-")
+    try:
+        yield folder
+    finally:
+        with suppress(OSError, RecursionError):
+            os.chmod(folder, 0o700)
+            for parent, names, _ in os.walk(folder):
+                for path in (os.path.join(parent, name) for name in names):
+                    if not os.path.islink(path):
+                        os.chmod(path, 0o700)
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 @cache

@@ -65,6 +65,15 @@ def test_a_reply_neither_reads_nor_changes_a_file_outside_its_folder(way, tmp_pa
     assert file.stat().st_ctime_ns == before.st_ctime_ns
 
 
+def test_a_replys_folder_is_removed_without_touching_what_it_links_to(tmp_path, monkeypatch):
+    (file := tmp_path / "notes").write_text("private")
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(scratch))
+    mode, reply = file.stat().st_mode, f"os.mkdir('in'); os.symlink({str(file)!r}, 'in/link'); os.chmod('in', 0o500)"
+    assert passing([reply]) == [reply]
+    assert (file.stat().st_mode, os.listdir(scratch)) == (mode, [])
+
+
 def test_the_installation_is_read_but_not_changed(way, tmp_path, monkeypatch):
     (module := tmp_path / "installed.py").write_text("VALUE = 1")
     paths, name = [*confinement.readable(), tmp_path], repr(str(module))
