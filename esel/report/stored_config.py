@@ -3,8 +3,6 @@
 import os
 import secrets
 from contextlib import suppress
-from functools import reduce
-from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -70,8 +68,14 @@ def _unmask(data: dict[str, Any], places: list[Place], original: Path) -> None:
             setup = Setup(original, {})
             today, redactor = _written(setup), Redactor(setup.key_variables)
     for *way, last in places:
-        section, value = reduce(getitem, way, data), None
+        section, value = _at(data, way), None
         with suppress(LookupError, TypeError):
-            value = reduce(getitem, [*way, last], today)
+            value = _at(today, [*way, last])
         is_the_same = section[last] in (MASK, redactor.data(value))  # but for the key
         section[last] = value if value and is_the_same else section[last].replace(MASK, LACKING)
+
+
+def _at(value: Any, place: Place) -> Any:
+    for key in place:
+        value = value[key]
+    return value

@@ -55,5 +55,7 @@ def test_a_change_to_an_imported_file_changes_the_grades(tmp_path, layout):
 
 def test_installed_packages_leave_the_digest_as_that_of_the_file(tmp_path):
     text = f"import json, os.path, regex, esel\nfrom numpy import linalg\n{CHECK}def later():\n    import absent"
+    text += "\nSAVED = 'reply.py'\ndef run():\n    exec(open(SAVED).read())"
+    (tmp_path / "reply.py").write_text("")
     (tmp_path / "own.py").write_text(text)
     assert load_function("own:check", tmp_path, "grader")[1] == digest(text.encode().hex())
