@@ -133,10 +133,10 @@ def _package(kind: type) -> str:
 
 
 @functools.cache
-def _is_library(kind: type) -> bool:
-    if _package(kind) in sys.stdlib_module_names:
+def _is_library(module: str) -> bool:
+    if module.partition(".")[0] in sys.stdlib_module_names:
         return True
-    file = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
     return file.startswith((sysconfig.get_path("purelib"), sysconfig.get_path("platlib"))) or "-packages/" in file
 
 
@@ -165,7 +165,7 @@ def _fields(value: Any) -> dict[str, Any]:
         for name, each in vars(base).items():
             if isinstance(each, types.MemberDescriptorType) and not name.startswith("__") and hasattr(value, name):
                 fields[name] = getattr(value, name)
-            elif isinstance(each, str | int | float) and not (name.startswith("__") or _is_library(base)):
+            elif isinstance(each, str | int | float) and not (name.startswith("__") or _is_library(base.__module__)):
                 fields[name] = each
     fields |= getattr(value, "__dict__", {})
     declared = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
@@ -242,7 +242,8 @@ class _Reader:
             with suppress(OSError, ValueError):
                 return Content(_hash(value.tobytes()))
         is_data = dataclasses.is_dataclass(kind) or isinstance(value, _RECORDS) or hasattr(kind, "__attrs_attrs__")
-        if not is_machinery and (is_data or not _is_library(kind) or _package(kind) in ("pandas", self.package)):
+        is_own = not _is_library(kind.__module__) or _package(kind) in ("pandas", self.package)
+        if (is_data or is_own) and not is_machinery:
             return self.whole(_fields(value), depth)
         named = {name: each for name, each in getattr(value, "__dict__", {}).items() if name in _MODEL_NAMES}
         return self.whole({name: each for name, each in named.items() if isinstance(each, str)}, depth)

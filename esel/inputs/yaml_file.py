@@ -11,7 +11,7 @@ from typing import Any
 
 from pydantic import BaseModel
 from ruamel import yaml
-from ruamel.yaml.error import MarkedYAMLError
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
 from esel.errors import InputError
 from esel.inputs.text import read_text
@@ -48,7 +48,7 @@ def _number(node: yaml.Node) -> object:
     return _processor().constructor.construct_object(node) if _kind(node) in ("int", "float") else None
 
 
-def _as_released(node: yaml.Node) -> object:
+def _as_released(node: yaml.ScalarNode) -> object:
     """What the releases, which read YAML 1.1, made of a scalar that is now text; None if that was text too."""
     if node.style is not None:
         return None
@@ -76,7 +76,7 @@ def _check_keys(node: yaml.MappingNode) -> None:
             key.tag = _TEXT  # 3.10 is a name
 
 
-def _fault(problem: str, node: yaml.Node) -> yaml.YAMLError:
+def _fault(problem: str, node: yaml.Node) -> YAMLError:
     return MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
 
 
@@ -149,7 +149,7 @@ class YamlFile:
             hint = " A value that starts with {{ must be in quotes." if unquoted else ""
             problem = ", ".join(filter(None, (error.context, error.problem)))
             raise InputError(f"{path}, line {line + 1}: not valid YAML: {problem}.{hint}") from None
-        except (yaml.YAMLError, ValueError) as error:
+        except (YAMLError, ValueError) as error:
             raise InputError(f"{path}: not valid YAML: {str(error).splitlines()[0]}.") from None
         if not isinstance(data, dict):
             raise InputError(f"{path}: expected lines of the form 'key: value'.")

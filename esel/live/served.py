@@ -1,4 +1,4 @@
-"""Notices that another model now answers under an endpoint's name, from the `model` of its replies.
+"""Notices that another model now answers under a name: by the `model` of its replies, or by the files in its folder.
 
 A router's or a gateway's replies name several models, mixed. So it takes a run of replies from one other model, of a
 length that the mixture seen so far would hardly ever give.
@@ -9,8 +9,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from esel.backends.weights import weights_in
 from esel.calls import Answer, Call, Response
-from esel.config.models import OpenAIConfig
+from esel.config.models import LocalModelConfig, OpenAIConfig
 from esel.config.sources import SERVED, model_key
 from esel.errors import RunStopped
 from esel.hashing import digest
@@ -29,7 +30,7 @@ class ModelReplaced(RunStopped):
 
 def as_served(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
     """The workload, with each endpoint's answers filed under the model that is behind it now."""
-    pins = ledger.pins(SERVED)
+    pins = _with_local_weights(ledger, workload)
     workload = workload.served_as({key: now for key, (first, now) in pins.items() if now != first})
     stored = {source: _without_served(text) for source, text in ledger.sources().items()} if pins else {}
     for source, description in workload.sources().items():
@@ -41,6 +42,21 @@ def as_served(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
                     ledger.add_sources({source: description})
                     ledger.refile(moved, source)
     return workload
+
+
+def _with_local_weights(ledger: Ledger, workload: ConfigWorkload) -> dict[str, list[str]]:
+    """The first and the present model behind each name. One that is loaded from a folder is known by its files."""
+    pins, new = ledger.pins(SERVED), {}
+    for model in workload.models.values():
+        names = [model.model, getattr(model, "lora", None)] if isinstance(model, LocalModelConfig) else []
+        if folders := [path for name in filter(None, names) if (path := workload.project.folder / name).is_dir()]:
+            key, now = model_key(model), f"the weights {weights_in(folders)}"
+            if (pin := pins.get(key, [now, ""]))[1] != now:
+                new[key] = [pin[0], now]
+    if new:
+        with ledger.transaction():
+            ledger.set_pins(SERVED, new)
+    return pins | new
 
 
 def _without_served(description: str) -> object:

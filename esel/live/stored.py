@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from esel.calls import Entry, Query, reply_limit
 from esel.hashing import digest
 from esel.ledger import Ledger
+from esel.live.imported import changed_costs, without_stale_known
 from esel.live.room import raised_windows, set_aside
 from esel.live.served import as_served
 from esel.live.versions import on_its_split
@@ -33,8 +34,8 @@ def _is_finished(ledger: Ledger, workload: Workload) -> bool:
 
 def _as_stored(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
     workload = on_its_split(ledger, workload).with_stored_sources(ledger.sources(), _adopted_judges(ledger, workload))
-    workload = as_served(ledger, workload)
-    workload = workload.renewed(raised_windows(ledger, workload) | _changed_costs(ledger, workload))
+    workload = without_stale_known(ledger, as_served(ledger, workload))
+    workload = workload.renewed(raised_windows(ledger, workload) | changed_costs(ledger, workload))
     return _as_its_selection(ledger, workload.having_seen(_overlong_replies(ledger, workload)))
 
 
@@ -48,16 +49,6 @@ def _adopted_judges(ledger: Ledger, workload: ConfigWorkload) -> dict[str, str]:
         with ledger.transaction():
             ledger.set_pins("judge", adopted)
     return adopted
-
-
-def _changed_costs(ledger: Ledger, workload: ConfigWorkload) -> dict[str, object]:
-    """Those of the known answers, unless they are the first that the folder has seen."""
-    if not (costs := workload.known_costs):
-        return {}
-    if (first := ledger.pins("known").get("costs")) is None:
-        with ledger.transaction():
-            ledger.set_pins("known", {"costs": digest(costs)})
-    return {} if first in (None, digest(costs)) else {"costs": digest(costs)}
 
 
 def _overlong_replies(ledger: Ledger, workload: ConfigWorkload) -> dict[str, int]:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from json import dumps, loads
@@ -52,6 +52,7 @@ class ConfigWorkload(Workload):
         self.config, self._audited = project.config, audited
         self._stored_names: Mapping[str, str] = {}
         self._challenge: Challenge | None = None
+        self._stale: Collection[tuple[str, str]] = ()
         self._more_warnings: Sequence[str] = ()
         self._renewals: Mapping[str, object] = {}
         self._longest_seen: Mapping[str, int] = {}
@@ -94,6 +95,10 @@ class ConfigWorkload(Workload):
     def served_as(self, served: Mapping[str, str]) -> "ConfigWorkload":
         return self if served == self._sources.served else self._with(_sources=self._sources.served_as(served))
 
+    def without_known(self, stale: Collection[tuple[str, str]]) -> "ConfigWorkload":
+        """Without the known answers of these candidates on these tasks."""
+        return self._with(_stale=stale) if stale else self
+
     def renewed(self, renewals: Mapping[str, object]) -> "ConfigWorkload":
         """As another selection, because of changes that only a folder's history shows."""
         return self if renewals == self._renewals else self._with(_renewals=renewals)
@@ -105,7 +110,7 @@ class ConfigWorkload(Workload):
     def with_earlier_reading(self, answers: Iterable[tuple[str, Answer]]) -> "ConfigWorkload":
         """As the first release knew it, unless one of these answers (each with its source) is now read otherwise."""
         judge = self.judge and self.judge.source
-        for source, answer in [*(("", each) for each in self._known.values()), *answers]:
+        for source, answer in [*(("", each) for each in self.known.values()), *answers]:
             is_verdict = source == judge and answer.text
             if has_channels(answer.text) or (
                 is_verdict and not bare_verdict(final_answer(answer.text), COMPARING + CHECKING)
@@ -147,7 +152,7 @@ class ConfigWorkload(Workload):
         self._price_models()
         self._rows = {name: row for row, each in enumerate(problem.candidates) for name in (each, problem.stored(each))}
         self._columns = {task.id: column for column, task in enumerate(problem.tasks)}
-        self._known, self.notes = place_known(project.known, problem, place("known"))
+        self.known, self.notes = place_known(project.known, problem, place("known"), self._stale)
         if problem.objective.of_policy:
             self._price_known()
         replaced = [
@@ -158,7 +163,7 @@ class ConfigWorkload(Workload):
         dropped = [f"Dropped {name}, which did not load. {why}" for name, why in self.dropped.items()]
         self.warnings = [*dropped, *replaced, *self._sources.warnings, *self.labelling.warnings]
         self.warnings += self._more_warnings
-        known = [(cell, answer.text, answer.score) for cell, answer in self._known.items()]
+        known = [(cell, answer.text, answer.score) for cell, answer in self.known.items()]
         requests = [(each.source, each.rendering.identity) for each in self.candidates]
         self._identify([requests, known, *filter(None, [self._renewals])])
         if problem.dollar_cap is not None and (gaps := self.price_gaps()):
@@ -174,7 +179,7 @@ class ConfigWorkload(Workload):
 
     def _require_prices(self) -> None:
         stated, needs = self.config.costs or {}, self.problem.needs_costs
-        costed = Counter(row for (row, _), answer in self._known.items() if answer.cost is not None)
+        costed = Counter(row for (row, _), answer in self.known.items() if answer.cost is not None)
         rows = (row for row, name in enumerate(self.problem.candidates) if name not in stated)
         models = {self.queue_of(row): None for row in rows if costed[row] < len(self.problem.tasks)}
         if gaps := [self.places[model] for model in models if not self.pricing[model].priced]:
@@ -183,14 +188,14 @@ class ConfigWorkload(Workload):
     def _price_known(self) -> None:
         """A known answer with no cost of its own is priced by tokens, as counted from its prompt and its text."""
         guessed = 0
-        for (row, column), answer in self._known.items():
+        for (row, column), answer in self.known.items():
             candidate = self.candidates[row]
             if answer.cost is None and ((pricing := self.pricing[candidate.model]).input or pricing.output):
                 written = (reply_limit(candidate.sampling) or USUAL_REPLY_TOKENS) // 2
                 if answer.text is not None:
                     written = math.ceil(len(answer.text.encode(errors="replace")) / BYTES_A_TOKEN)
                 read = math.ceil(candidate.rendering.lengths[column] / BYTES_A_TOKEN)
-                self._known[row, column] = replace(answer, input_tokens=read, output_tokens=written)
+                self.known[row, column] = replace(answer, input_tokens=read, output_tokens=written)
                 guessed += 1
         if guessed:
             self.notes.append(
@@ -201,7 +206,7 @@ class ConfigWorkload(Workload):
     @property
     def known_costs(self) -> list[float | None]:
         """Those that the `known` files state, if the choice depends on them."""
-        return [answer.cost for answer in self._known.values()] if self.problem.objective.of_policy else []
+        return [answer.cost for answer in self.known.values()] if self.problem.objective.of_policy else []
 
     def _bind(self, places: Sequence[int]) -> None:
         tasks = list(self.project.tasks.values())
@@ -284,7 +289,7 @@ class ConfigWorkload(Workload):
         bought = iter((yield calls) if calls else ())
         answers = []
         for row in rows:
-            answer = self._known.get((row, query.column)) or next(bought)
+            answer = self.known.get((row, query.column)) or next(bought)
             if isinstance(answer, Failure):
                 return Finding(Verdict.UNDECIDED, reason=answer.message, blame=row)
             if answer.truncated and self.config.on_truncation == "unknown":
@@ -308,7 +313,7 @@ class ConfigWorkload(Workload):
         return Call(candidate.key(column), candidate.model, partial(candidate.request, column), buyer, column, row)
 
     def answer_call(self, row: int, column: int) -> Call | None:
-        return None if (row, column) in self._known else self.call(row, column)
+        return None if (row, column) in self.known else self.call(row, column)
 
     def queue_of(self, row: int | None) -> str:
         return self.candidates[row].model if row is not None else self.judge_queue or ""
@@ -372,4 +377,4 @@ class ConfigWorkload(Workload):
                 yield Query(rows[0], column, *rows[1:])
 
     def imported(self) -> Iterable[Query]:
-        return (Query(*cell) for cell in self._known)
+        return (Query(*cell) for cell in self.known)

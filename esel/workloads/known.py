@@ -9,9 +9,9 @@ from esel.problem import Problem
 
 
 def place_known(
-    known: Mapping[tuple[str, str], Answer], problem: Problem, place: str
+    known: Mapping[tuple[str, str], Answer], problem: Problem, place: str, stale: Collection[tuple[str, str]] = ()
 ) -> tuple[dict[tuple[int, int], Answer], list[str]]:
-    """By row and column, with a note on those that do not fit."""
+    """By row and column, with a note on those that do not fit. `stale` has names and ids to leave out."""
     rows = _places(problem.candidates, {candidate for candidate, _ in known})
     columns = _places([task.id for task in problem.tasks], {task for _, task in known})
     if problem.pairwise and any(answer.text is None for answer in known.values()):
@@ -30,7 +30,17 @@ def place_known(
             choices = suggest(task, columns) if candidate in rows else suggest(candidate, rows)
             raise InputError(f"{place}: no row fits this run, which lacks {absent}. {choices}")
         notes.append(f"{len(strays):,} known rows are not for this run, such as {absent}.")
-    return dict(sorted(placed.items())), notes
+    kept = {
+        (row, column): answer
+        for (row, column), answer in sorted(placed.items())
+        if (problem.candidates[row], problem.tasks[column].id) not in stale
+    }
+    if len(kept) < len(placed):
+        notes.append(
+            f"{len(placed) - len(kept):,} known rows are not used, because their model, prompt or task has changed "
+            "since this folder first saw them."
+        )
+    return kept, notes
 
 
 def _places(names: Sequence[str], spellings: Collection[str]) -> dict[str, int]:

@@ -77,7 +77,7 @@ class Pricing:
     def flat(self, model: ModelConfig) -> dict[str, float] | None:
         """As a config would state it, for a short prompt."""
         if model.price or not self.priced:
-            return model.price and model.price.model_dump(exclude={"tiers"}, exclude_defaults=True)
+            return model.price.model_dump(exclude={"tiers"}, exclude_defaults=True) if model.price else None
         rates = {key: value for key, value in self.tiers[0]._asdict().items() if key != "above"}
         return rates | ({"call": as_dollars(self.call)} if self.call else {})
 

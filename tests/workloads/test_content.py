@@ -18,6 +18,8 @@ import pytest
 import esel
 from esel.hashing import uniform
 from esel.inputs.content import contents_of, texts_of
+from esel.ledger import Ledger
+from esel.live.stored import as_stored
 from esel.workloads.from_function import FunctionWorkload
 from tests.support.projects import Project
 
@@ -256,3 +258,40 @@ def released_function(tmp_path):
     """What a7f003d wrote for the guessers 0 and 1 on 60 tasks with float ids, three to a text."""
     shutil.unpack_archive(Path(__file__).parent / "released" / "function.tar.xz", tmp_path / "out")
     return tmp_path / "out"
+
+
+def test_known_answers_are_not_used_for_a_prompt_that_has_changed(tmp_path, endpoint):
+    project = Project(tmp_path, endpoint.url, models=1, tasks=20)
+    rows = [{"candidate": f"m0/{p}", "task": f"t{n}", "score": 1} for n in range(20) for p in ("bare", "terse")]
+    (tmp_path / "known.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    project.config |= {"known": "known.jsonl", "k": 1, "method": "erm", "holdout": 0}
+    project.run()
+    project.config["prompts"]["terse"]["system"], endpoint.script = "Say nothing.", lambda call: "Nothing"
+    assert {record.name: record.solved for record in project.run().candidates} == {"m0/bare": 20, "m0/terse": 0}
+    assert endpoint.paid == 20
+
+
+def test_other_weights_in_a_models_folder_are_another_model(tmp_path, endpoint):
+    def source():
+        with closing(Ledger(tmp_path / "ledger.sqlite")) as ledger:
+            return as_stored(ledger, project.workload()).candidates[0].source
+
+    project, weights = Project(tmp_path, endpoint.url), tmp_path / "tuned" / "model.safetensors"
+    project.config |= {"k": 1, "models": {"tuned": {"backend": "transformers", "model": "tuned"}}}
+    weights.parent.mkdir()
+    weights.write_bytes(b"a" * 10**6)
+    first = source()
+    assert first == project.workload().candidates[0].source
+    weights.write_bytes(b"a" * 900_000 + b"b" * 100_000)
+    assert source() != first
+    weights.write_bytes(b"a" * 10**6)
+    assert source() == first
+
+
+def test_an_empty_answer_is_an_answer():
+    def solves(task, candidate):
+        return esel.Outcome(True, 0.01, "" if task % 2 else "text")
+
+    result = esel.select(["a", "b"], range(200), 1, solves=solves, objective="accuracy")
+    assert result.holdout.value == 1
+    assert result.policy.answer(lambda candidate: "") == ""
