@@ -21,7 +21,7 @@ def deployment_of(workload: ConfigWorkload, row: int) -> Deployment:
         "model": model.model,
         "revision": model.revision,
         "sampling": workload.candidates[row].sampling,
-        "price": model.price and model.price.model_dump(exclude_defaults=True),
+        "price": workload.pricing[pairing.model].flat(model),
         "prompt": prompt.model_dump(exclude={"sampling"}, exclude_defaults=True),
         "vars": workload.project.variables_of(name),
         "system_prompt": model.system_prompt,

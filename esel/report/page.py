@@ -52,7 +52,6 @@ def render(run: FinishedRun) -> str:
         objective=measure_of(result),
         checked=checked,
         advice=decision.advice(result),
-        how_to_keep=decision.how_to_keep(result),
         reservation=reservation,
         headline=f"{reservation}: " * bool(reservation) + words.headline(run),
         tiles=words.tiles(run),
