@@ -10,7 +10,7 @@ from esel.ownership import is_replaceable, sealed
 from esel.report.litellm import address_variables, proxy_config
 from esel.report.quoting import unquoted
 from esel.report.redaction import MASK
-from esel.report.runs import FinishedRun
+from esel.report.runs import CONTRADICTED, FinishedRun
 from esel.report.workbook import Sheet, write_workbook
 
 EXPORT_VERSION = 1
@@ -26,6 +26,7 @@ def export(run: FinishedRun, folder: Path, *, quote: bool = False) -> dict[str, 
     committee = {
         "format_version": EXPORT_VERSION,
         **{key: result[key] for key in SUMMARY},
+        "verdict": run.result.verdict,
         "members": [each.model_dump() for each in run.deployments],
         "serving": served and served.model_dump(),
         "basis": run.details.basis.model_dump() if run.details else None,
@@ -52,7 +53,7 @@ def _remove_stale(path: Path) -> None:
 
 
 def _notes(run: FinishedRun, callable_: bool) -> list[str]:
-    notes = [] if run.details else run.notes
+    notes = [CONTRADICTED] * (run.result.verdict == "contradicted") + ([] if run.details else run.notes)
     if not callable_:
         return [
             *notes,

@@ -17,6 +17,7 @@ from esel.report.details import DETAILS_VERSION, Deployment, Details, details_pa
 from esel.report.redaction import Redactor, seemingly_masked
 from esel.result import RESULT_VERSION, Result, parse_result
 
+CONTRADICTED = "The held-out check contradicts this result, so it is not fit to ship."
 NO_DETAILS = (
     "This folder holds no details for this result, so prompts, sample tasks, votes and cascades are left out. "
     "Run the command that made it again to add them; a finished run makes no calls."

@@ -11,7 +11,7 @@ from esel.errors import InputError, suggest
 from esel.inputs.yaml_file import YamlFile
 from esel.report.details import Deployment
 from esel.report.redaction import Redactor
-from esel.report.runs import FinishedRun, open_run
+from esel.report.runs import CONTRADICTED, FinishedRun, open_run
 from esel.report.stored_config import LACKING, read_stored_config, stored_config_path
 from esel.result import Result
 
@@ -47,6 +47,8 @@ class System:
 def open_system(path: Path, config: Path | None = None) -> System:
     """`path` is a run folder or one of its results. `config` replaces the copy of the config that the folder has."""
     run = open_run(path)
+    if run.result.verdict == "contradicted":
+        raise InputError(f"{path}: {CONTRADICTED} The report says why.")
     members = [member.name for member in run.result.members]
     if run.details and run.details.serving:
         members = run.details.serving.cascade.order

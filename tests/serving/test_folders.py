@@ -96,6 +96,15 @@ def test_a_judge_gets_the_key_of_a_model_that_it_shares_and_that_is_no_member(tm
     assert {call.headers["Authorization"] for call in endpoint.calls if call.model == "judge"} == {"Bearer hunter2"}
 
 
+def test_a_result_that_its_check_contradicts_is_not_served(project, trio):
+    trio()
+    file = project.out / "result.json"
+    file.write_text(file.read_text().replace('"verdict": null', '"verdict": "contradicted"'))
+    assert "not fit to ship" in refusal_of(project.out, "--config", project.write())
+    exported = esel_json("export", project.out)
+    assert (exported["verdict"], "not fit to ship" in exported["notes"][0]) == ("contradicted", True)
+
+
 def test_a_released_graded_run_is_served_as_it_is(tmp_path, endpoint):
     project, folder = released("binary-count", tmp_path, endpoint)
     with served(folder) as server:
