@@ -96,7 +96,7 @@ os.system(f"mount -o remount,size=50m {out}")
 print(sqlite3.connect(out + "/ledger.sqlite").execute("PRAGMA integrity_check").fetchone()[0], 0 < len(calls) < 1800)
 print(sorted(run().committee), len(calls) - len(set(calls)) <= 2)
 """
-    script = 'mount -t tmpfs -o size=320k none "$1" && exec "$0" -c "$2" "$1"'
+    script = 'mount -t tmpfs -o size=240k none "$1" && exec "$0" -c "$2" "$1"'
     command = ["unshare", "--mount", "sh", "-c", script, sys.executable, tmp_path, program]
     first, second, *rest = subprocess.check_output(command, text=True).splitlines()
     assert all("cannot write to the ledger (database or disk is full)" in line for line in (first, second))
