@@ -70,12 +70,14 @@ def by_content(ledger: Ledger, workload: FunctionWorkload) -> Iterator[FunctionW
     candidates = _Versions(ledger, "candidate", {names[name]: each for name, each in workload.candidates.items()})
     tasks = _Versions(ledger, "task", dict(zip(ids, workload.tasks, strict=True)))
     changed = {name: candidates.changed[stored] for name, stored in names.items() if stored in candidates.changed}
+    spent = [row.spent for row in ledger.selections()]
     try:
         yield workload.filed(Filing(names, changed, tasks.changed))
     finally:
         with suppress(EselError):  # the disk may be the very trouble
-            candidates.look_again()
-            tasks.look_again()
+            if spent != [row.spent for row in ledger.selections()]:
+                candidates.look_again()
+                tasks.look_again()
 
 
 def _stored_names(ledger: Ledger, names: list[str]) -> dict[str, str]:
