@@ -226,7 +226,7 @@ class Result:
     audits: list[Audited] | None = None
     objective: str = "coverage"
     policy: Policy | None = None  # under the objectives `accuracy` and `cost`
-    verdict: Literal["ship", "unchecked", "contradicted"] | None = None  # the held-out check's, on the policy
+    verdict: Literal["ship", "unconfirmed", "contradicted"] | None = None  # the held-out check's, on the policy
     rejected: Rejected | None = None
     tolerance: float | None = None  # under `cost`
     tradeoffs: list[Tradeoff] = field(default_factory=list)

@@ -308,8 +308,11 @@ class Selection:
         self._forecast = few_held_out(problem, held_out_tasks(problem, calls, free))
         self.warnings += self._forecast
 
-    def _warn_of_check(self, tasks: int) -> None:
+    def _drop_forecast(self) -> None:
         self.warnings[:] = [warning for warning in self.warnings if warning not in self._forecast]
+
+    def _warn_of_check(self, tasks: int) -> None:
+        self._drop_forecast()
         if tasks or not self.problem.n_holdout:
             self.warnings += few_held_out(self.problem, tasks, "had")
         else:

@@ -10,7 +10,7 @@ from esel.previous import SAME_AGAIN
 from esel.result import Comparison, Result
 
 NAMED_GROUPS = 6
-RESERVATIONS = {"unchecked": "Chosen, but not confirmed", "contradicted": "Not fit to ship"}
+RESERVATIONS = {"unconfirmed": "Chosen, but not confirmed", "contradicted": "Not fit to ship"}
 
 
 class Side(NamedTuple):
@@ -106,10 +106,6 @@ def reservation(result: Result) -> str:
             return "Tried and not adopted"
         return "Chosen, but not compared" if switch.advised is None else "Chosen, but not clearly better"
     return RESERVATIONS.get(result.verdict or "", "")
-
-
-def how_to_keep(result: Result) -> str:
-    return ""
 
 
 def meaning_of_value(result: Result) -> str:

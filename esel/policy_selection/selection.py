@@ -13,9 +13,9 @@ from esel.policies.form import Policy
 from esel.policies.proposals import single
 from esel.policy_selection.check import Player, check
 from esel.policy_selection.result import Measured, policy_result, search_warnings
-from esel.policy_selection.verdict import can_fall_back, contradiction
+from esel.policy_selection.verdict import can_fall_back, contradiction, lack_of_evidence
 from esel.result import Rejected, Result
-from esel.selection import CHECKING, FEW_HELD_OUT, Selection, few_held_out
+from esel.selection import CHECKING, Selection
 from esel.selectors.imputation import cell_costs
 from esel.selectors.policy import Choice, choice_on
 from esel.selectors.registry import Selector
@@ -73,7 +73,7 @@ class PolicySelection(Selection):
             turns = bool(meter.conditions and meter.conditions.taking_turns)
             at_once = planner.costs.charges_time or turns or problem.settings.holdout_members == "all"
             yield from check(self._held_out, players, at_once=at_once)
-            self._warn_of_check(players[0].finished())
+            self._drop_forecast()
         return self._result(ending, self.board, players, best)
 
     def result_on_table(self, ending: Ending, cells: Cells) -> Result:
@@ -85,7 +85,6 @@ class PolicySelection(Selection):
         right = ((chosen_on.cells == SOLVED) & answered).sum(axis=1)
         costs = np.nan_to_num(cell_costs(chosen_on, problem).mean(axis=1), nan=math.inf)
         best = problem.candidates[int(np.lexsort((costs, -right))[0])]
-        self.warnings += few_held_out(problem, problem.n_holdout, "had")
         return self._result(ending, chosen_on, self._players(held_out, best), best)
 
     def _whole_board(self, cells: Cells, first: int, end: int) -> BinaryBoard:
@@ -103,16 +102,18 @@ class PolicySelection(Selection):
             self.warnings.append(
                 f"The search preferred a policy of {joined(choice.policy.members)}. {reason} So {best} takes its place."
             )
-            alone = self._measured(ending, choice.alone(best), chosen_on, [players[1], *players[1:]], best)
-            result, doubt = replace(alone, rejected=Rejected(choice.policy, reason)), ""
+            rejected, choice = Rejected(choice.policy, reason), choice.alone(best)
+            alone = self._measured(ending, choice, chosen_on, [players[1], *players[1:]], best)
+            result, doubt = replace(alone, rejected=rejected), ""
         if doubt:
             self.warnings.append(
                 f"On the held-out tasks this policy {doubt}. The settings include and max_cost do not allow "
                 f"{best} alone in its place, so loosen them before you ship anything."
             )
             return replace(result, verdict="contradicted")
-        is_checked = result.holdout and result.holdout.tasks - result.holdout.unknown >= FEW_HELD_OUT
-        return replace(result, verdict="ship" if is_checked else "unchecked")
+        if lack := lack_of_evidence(problem, choice.found, self.checked_on):
+            self.warnings.append(lack)
+        return replace(result, verdict="unconfirmed" if lack else "ship", warnings=self.warnings)
 
     def _measured(
         self, ending: Ending, choice: Choice, chosen_on: BinaryBoard, players: list[Player], best: str

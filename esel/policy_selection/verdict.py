@@ -1,8 +1,16 @@
 """What the held-out check says of a policy: whether it may be shipped, or the best single candidate takes its place."""
 
+from itertools import compress
+
+from esel.errors import plural
+from esel.estimation import Scorecard
+from esel.outcomes import MISSED
+from esel.policies.search import Found
 from esel.problem import Problem
 from esel.result import Result
+from esel.selection import FEW_HELD_OUT
 
+ERRORS = 1.5  # standard errors by which a rival may be better than it was measured
 DEARER = 1.05  # times a cost, before that counts as passed
 
 
@@ -20,6 +28,25 @@ def contradiction(problem: Problem, result: Result) -> str:
         return f"is {-100 * best.lead:.1f} points behind {name} (95% interval {low:+.1f} to {high:+.1f})"
     if tolerance is not None and best.cost and (share := (holdout.cost or 0) / best.cost) > DEARER:
         return f"costs {share:.0%} of what {name} does"
+    return ""
+
+
+def lack_of_evidence(problem: Problem, found: Found | None, checked_on: Scorecard | None) -> str:
+    """Why the tasks are too few to say "ship", if they are. The best single candidate may itself be a lucky pick."""
+    if not (found and checked_on):
+        return "No held-out task has checked this policy."
+    decided = compress(checked_on.tasks, (checked_on.status[0] >= MISSED).tolist())
+    if (count := len({task.unit for task in decided})) < FEW_HELD_OUT:
+        return f"Only {plural(count, 'independent held-out task')} checked this policy. Add tasks or raise the budget."
+    chosen, settings = found.chosen, problem.settings
+    for rival in found.options if not settings.include else ():
+        if rival.size == 1 and rival != chosen and _is_affordable(problem, rival.cost):
+            lead = chosen.measured - rival.measured - ERRORS * max(chosen.error, rival.error)
+            if problem.is_far_behind(lead):
+                return (
+                    f"The outcomes are too few to rule out that {rival.policy.members[0]} alone is {-100 * lead:.0f} "
+                    "points better than this policy. Add tasks or raise the budget."
+                )
     return ""
 
 

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from esel.errors import InputError
 from esel.outcomes import Floats, Indices, TaskLabel
 from esel.result import Result
-from esel.selection import FEW_HELD_OUT
 from esel.tables.listing import Listing
 from esel.tables.table import Table
 
@@ -117,7 +116,7 @@ def _counts(table: Table, weights: Floats) -> Indices:
 
 
 def recounted(result: Result, table: Table, held_out: list[TaskLabel]) -> Result:
-    """With tasks counted once however many copies they have. Copies separate no member, and confirm nothing."""
+    """With tasks counted once however many copies they have. Copies separate no member."""
     if not table.originals:
         return result
     own = [task for task in held_out if task.id not in table.originals]
@@ -131,5 +130,4 @@ def recounted(result: Result, table: Table, held_out: list[TaskLabel]) -> Result
         holdout = replace(holdout, tasks=len(own), unknown=scaled(holdout.unknown), calls=calls, against=against)
     groups = [replace(each, holdout_tasks=sum(task.group == each.name for task in own)) for each in result.groups]
     members = [replace(each, separated=None) for each in result.members]
-    verdict = "unchecked" if result.verdict == "ship" and len(own) < FEW_HELD_OUT else result.verdict
-    return replace(result, holdout=holdout, groups=groups, members=members, verdict=verdict)
+    return replace(result, holdout=holdout, groups=groups, members=members)

@@ -50,7 +50,7 @@ def name_after_files(listings: list[Listing]) -> None:
 
 
 def joined(listings: list[Listing], reading: Reading) -> Table:
-    originals: dict[str, str] = {}
+    given, originals = listings, dict[str, str]()
     if any(part.trials is not None for part in listings):
         # One call gets one trial, so right-or-wrong trials are kept apart. Their mean is another kind of feedback.
         right_or_wrong = reading.threshold is not None or all(is_binary(part.scores) for part in listings)
@@ -85,6 +85,10 @@ def joined(listings: list[Listing], reading: Reading) -> Table:
     task_labels = _task_labels(list(tasks), labels, originals)
     notes = [note for part in listings for note in part.notes]
     if np.isnan(scores).any():
+        if twins := _twins(list(candidates), ~np.isnan(scores)):
+            said = [f"{name!r} was taken to be {other!r}." for name, other in twins.items()]
+            renamed = [replace(part, candidates=[twins.get(each, each) for each in part.candidates]) for part in given]
+            return replace(table := joined(renamed, reading), notes=[*table.notes, *said])
         notes += [*look_alikes(candidates), *look_alikes(tasks)]
     answers, seconds = extras.get("answers"), extras.get("seconds")
     answers = answers if answers is not None and _are_own_answers(answers, scores) else None
@@ -167,10 +171,24 @@ def check_linked(table: Table, listings: list[Listing]) -> None:
         )
 
 
+def _roughly(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
+def _twins(names: list[str], known: NDArray[np.bool_]) -> dict[str, str]:
+    """A name that is another's but for its case, and shares no task with it, is that one mistyped."""
+    usual: dict[str, int] = {}
+    twins = {}
+    for row in np.lexsort((names, -known.sum(axis=1))).tolist():
+        if (other := usual.setdefault(_roughly(names[row]), row)) != row and not (known[row] & known[other]).any():
+            twins[names[row]] = names[other]
+    return twins
+
+
 def look_alikes(names: Iterable[str]) -> list[str]:
     """One name typed in two ways is a usual cause of missing cells."""
     seen: dict[str, str] = {}
     for name in names:
-        if (other := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+        if (other := seen.setdefault(_roughly(name), name)) != name:
             return [f"{other!r} and {name!r} were read as two names. If they are one, spell them alike."]
     return []

@@ -119,8 +119,11 @@ def scores_in(frame: Frame, place: int, reading: Reading) -> NDArray[np.float64]
     return as_scores(frame.columns[place], reading.decimal, lambda row: frame.place(row, place))
 
 
-def _costs_in(frame: Frame, place: int, reading: Reading) -> NDArray[np.float64]:
-    return as_scores(without_currency(frame.columns[place]), reading.decimal, lambda row: frame.place(row, place))
+def _amounts_in(frame: Frame, place: int, reading: Reading, role: str) -> NDArray[np.float64]:
+    amounts = as_scores(without_currency(frame.columns[place]), reading.decimal, lambda row: frame.place(row, place))
+    if (amounts < 0).any():
+        raise InputError(f"{frame.place(int((amounts < 0).argmax()), place)}: a {role} cannot be below 0.")
+    return amounts
 
 
 def _long(frame: Frame, reading: Reading, candidate: list[int], task: list[int]) -> Listing:
@@ -142,7 +145,7 @@ def _long(frame: Frame, reading: Reading, candidate: list[int], task: list[int])
     if not reading.score_column:
         listing.notes = _score_notes(frame.names[score[0]], [frame.names[place] for place in others], reading)
     if extras["cost"]:
-        listing.costs = _costs_in(frame, extras["cost"][0], reading)
+        listing.costs = _amounts_in(frame, extras["cost"][0], reading, "cost")
     _add_answers(listing, frame, reading, [*taken, *score])
     _add_labels(listing, frame, reading, extras, columns)
     _add_texts(listing, frame, [place for place in others if place not in score], columns)
@@ -197,10 +200,7 @@ def _add_texts(listing: Listing, frame: Frame, places: list[int], tasks: Codes) 
 
 def _weights_in(frame: Frame, place: int, reading: Reading) -> tuple[list[str], Codes]:
     """As `names_in` would give them, each spelt as Python does."""
-    weights = scores_in(frame, place, reading)
-    if (weights < 0).any():
-        raise InputError(f"{frame.place(int((weights < 0).argmax()), place)}: a weight cannot be below 0.")
-    values, codes = np.unique(weights, return_inverse=True)
+    values, codes = np.unique(_amounts_in(frame, place, reading, "weight"), return_inverse=True)
     return ["" if np.isnan(value) else repr(value) for value in values.tolist()], codes
 
 
@@ -284,7 +284,7 @@ def _wide(frame: Frame, reading: Reading, label: list[int], *, rows_are_tasks: b
     if rows_are_tasks:
         _add_labels(listing, frame, reading, extras, codes)
     elif extras["cost"]:
-        listing.costs = _costs_in(frame, extras["cost"][0], reading)
+        listing.costs = _amounts_in(frame, extras["cost"][0], reading, "cost")
     return listing
 
 

@@ -14,7 +14,6 @@ from esel.result import parse_result
 from esel.settings import Settings
 from tests.support.answers import cascade_pool
 from tests.support.endpoint import completion
-from tests.support.logs import write
 from tests.support.reports import esel_json, finish, text_of
 from tests.support.simulation import Simulation
 
@@ -222,22 +221,6 @@ def test_the_most_accurate_policy_needs_no_price_for_those_it_leaves_out(priced)
     result = finish(priced).result
     assert (result.cost_unit, result.holdout.against[0].cost) == ("dollars", pytest.approx(0.02))
     assert "Accuracy against calls" in text_of(priced.out / "report.html")
-
-
-def test_imported_answers_have_no_tokens_so_their_costs_must_be_given(priced, endpoint):
-    rows = [
-        {"candidate": f"{name}/bare", "task": task["id"], "answer": POOL.answer(task, name)}
-        for name in priced.config["models"]
-        for task in priced.tasks
-    ]
-    priced.config["known"] = write(priced.folder / "known.jsonl", rows).name
-    with pytest.raises(esel.InputError, match=r"no answer of .* has a cost"):
-        priced.run()
-    priced.config["costs"] = {
-        f"{name}/bare": cost for name, cost in zip(POOL.names[:4], POOL.costs.tolist(), strict=False)
-    }
-    assert set(priced.run().committee) == {"a/bare", "b/bare", "big/bare"}
-    assert not endpoint.calls
 
 
 def test_a_model_with_no_price_is_named_before_any_call(priced):

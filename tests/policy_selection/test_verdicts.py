@@ -1,7 +1,10 @@
 """What is shipped follows the evidence. The pools are synthetic."""
 
 import json
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +18,7 @@ from esel.result import parse_result
 from esel.settings import Settings
 from esel.tables.replay import select_on_table
 from tests.support.answers import cascade_pool, pool_of
+from tests.support.effort import SLOW
 
 
 def held_out_columns(pool):
@@ -105,7 +109,27 @@ def test_where_the_settings_forbid_that_model_nothing_is_called_fit_to_ship(misl
 def test_nor_is_a_policy_that_too_few_held_out_tasks_have_checked(tasks, holdout, capsys):
     result = cascade_pool(tasks=tasks).on_table(3, objective="cost", holdout=holdout)
     print_result(result)
-    assert (result.verdict, capsys.readouterr().out.startswith("Chosen, but not confirmed: ")) == ("unchecked", True)
+    assert (result.verdict, capsys.readouterr().out.startswith("Chosen, but not confirmed: ")) == ("unconfirmed", True)
+
+
+def test_nor_one_that_few_tasks_cannot_tell_from_a_much_better_model():
+    for tasks, verdict in ((160, "unconfirmed"), (3000, "ship")):
+        pool = pool_of(1, tasks, a=(0.6, 1), b=(0.6, 1))
+        pool.answers[1] = np.roll(pool.answers[0], 1)  # as good, and right on other tasks
+        result = pool.on_table(1, objective="cost")
+        assert (result.holdout.tasks >= 30, result.verdict) == (True, verdict)
+        assert any("too few to rule out" in warning for warning in result.warnings) == (tasks == 160)
+
+
+@pytest.mark.timeout(3600)
+def test_verdicts_are_seldom_wrong_among_random_blemishes():
+    """A quick sample of the benchmark's runs, which has real kills. The slow form is held to the stated 5%."""
+    runs, script = 300 if SLOW else 14, Path(__file__).parents[2] / "scripts" / "benchmarks" / "verdicts.py"
+    ran = subprocess.run([sys.executable, script, "--seeds", "0", str(runs), "--json"], capture_output=True, check=True)
+    verdicts = json.loads(ran.stdout)
+    assert len({name for each in verdicts for name in each["blemishes"]}) == 5
+    assert sum(each["shipped"] for each in verdicts) >= runs / 4
+    assert sum(each["below_interval"] or each["wrongly_shipped"] for each in verdicts) <= max(2, 0.05 * runs)
 
 
 def test_a_stored_policy_with_no_verdict_stands_only_if_it_would_be_shipped_today(misleading):

@@ -148,8 +148,14 @@ def test_a_cost_may_have_its_currency(write, cost):
     assert read_table([write(f"model,task,score,cost\na,1,1,{cost}\n")], Reading()).costs.tolist() == [[0.12]]
 
 
-def test_names_that_differ_only_in_case_are_pointed_out(write):
-    assert "'a' and 'A' were read as two names" in read_table([write(LONG.replace("a,q2", "A,q2"))], Reading()).notes[0]
+def test_names_that_differ_only_in_case_are_one_unless_they_share_a_task(write):
+    assert cells(write(LONG + "a,q3,1\nA,q4,1\n"))["a", "q4"] == 1
+    assert "'a' and 'A' were read as two names" in read_table([write(LONG + "A,q2,1\n")], Reading()).notes[0]
+
+
+def test_a_cost_below_zero_is_refused(write):
+    with pytest.raises(InputError, match="column 'cost': a cost cannot be below 0"):
+        cells(write("model,task,score,cost\na,1,1,-1\n"))
 
 
 def test_a_threshold_follows_the_direction(write):

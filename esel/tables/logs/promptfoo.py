@@ -39,7 +39,8 @@ def read_results(path: Path, reading: Reading) -> list[EvalRun]:
     runs = []
     for index, column in columns.items():
         provider, head = column[0]["provider"], heads[index] if heads else {}
-        label, samples = _label(column[0]["prompt"]), [_sample(result, ids, reading) for result in column]
+        checked = [each for each in column if (each.get("gradingResult") or {}).get("reason") != "No assertions"]
+        label, samples = _label(column[0]["prompt"]), [_sample(result, ids, reading) for result in checked]
         error = str(column[0].get("error")).partition("\n")[0]
         config = _config_of(provider, configured)
         run = EvalRun(
@@ -54,15 +55,20 @@ def read_results(path: Path, reading: Reading) -> list[EvalRun]:
             sampling=settings_in(config),
             base_url=config.get("apiBaseUrl") or "",
             started=summary.get("timestamp", ""),
-            why_unscored=f"every call ended in an error, such as {error[:200]!r}",
+            why_unscored=f"every call ended in an error, such as {error[:200]!r}"
+            if checked
+            else "no test has assertions",
         )
         counts = head.get("metrics") or {}
         # Older versions count an error as a failure.
         if "testErrorCount" in counts or all(sample.scores for sample in samples):
             passed, failed = counts.get("testPassCount", 0), counts.get("testFailCount", 0)
             run.headlines = {("pass", ""): passed / (passed + failed)} if passed + failed else {}
-        if unchecked := sum((each.get("gradingResult") or {}).get("reason") == "No assertions" for each in column):
-            run.notes.append(f"{path}: {unchecked:,} tests have no assertions, so every reply passes them.")
+        if unchecked := len(column) - len(checked):
+            run.headlines = {}
+            run.notes.append(
+                f"{path}: {unchecked:,} tests were left out. They have no assertions, so any reply passes."
+            )
         runs.append(run)
     return runs
 

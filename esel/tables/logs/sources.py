@@ -120,6 +120,9 @@ def _in_folder(folder: Path, notes: list[str]) -> list[tuple[Path, str]]:
     files = _files_under(folder)
     kinds = {path: kind_of(path) for path in files if path.is_file()}
     logs = {path: kind for path, kind in kinds.items() if kind != TABLE and not _is_index(path, kind)}
+    # Inspect leaves NAME.shards beside the log that it merged them into.
+    merged = {path.with_suffix(".shards") for path in logs}
+    logs = {path: kind for path, kind in logs.items() if merged.isdisjoint(path.parents)}
     if not logs and _is_ours(folder):
         raise InputError(f"{folder}: this is a run folder, for `esel report` and `esel export`. Give tables or logs.")
     taken = logs or {path: TABLE for path in kinds if path.suffix.lower() in SUFFIXES and path.suffix.lower() != ".txt"}

@@ -12,10 +12,16 @@ METRIC = "resolved"
 
 
 def read_report(path: Path, reading: Reading) -> list[EvalRun]:
-    """The harness names it MODEL.RUN.json. An empty patch is a miss; an evaluation that failed is unknown."""
+    """The harness names it MODEL.RUN.json. An empty patch is a miss, and a broken environment is unknown.
+
+    `error_ids` also holds patches that do not apply or that hang. Only a report that lists its own failures apart
+    lets those count as the misses that they are.
+    """
     report = read_json(path)
-    outcomes: dict[str, float | None] = dict.fromkeys(report.get("error_ids") or ())
+    errors = report.get("error_ids") or ()
+    outcomes: dict[str, float | None] = dict.fromkeys(errors, 0.0)
     outcomes |= dict.fromkeys([*(report.get("empty_patch_ids") or ()), *report["unresolved_ids"]], 0.0)
+    outcomes |= dict.fromkeys(report.get("infra_failure_ids", set(errors) - set(report["unresolved_ids"])) or ())
     outcomes |= dict.fromkeys(report["resolved_ids"], 1.0)
     samples = [Sample(as_name(task), numbers({METRIC: outcomes[task]})) for task in sorted(outcomes)]
     model = folder_name(path) if path.stem in ("report", "results") else path.stem.rpartition(".")[0] or path.stem

@@ -36,6 +36,12 @@ def test_in_a_swe_bench_report_an_empty_patch_is_a_miss_and_an_error_unknown(tmp
     assert cells(read(tmp_path)) == {"beta": "0 1 1 1", "gpt-4.1": "1 0 0 nan"}
 
 
+def test_where_a_report_lists_its_broken_environments_only_those_are_unknown(tmp_path):
+    totals = dict.fromkeys(["total_instances", "resolved_instances", "unresolved_instances"], 0)
+    lists = {"resolved_ids": ids(1), "unresolved_ids": ids(2, 3), "infra_failure_ids": ids(3), "error_ids": ids(4)}
+    assert cells(read(save(tmp_path / "m.june.json", totals | lists))) == {"m": "1 0 nan 0"}
+
+
 def test_a_submission_misses_what_it_does_not_list(tmp_path):
     def submit(split, name, resolved):
         results = {"no_generation": ids(4), "no_logs": [], "resolved": resolved}

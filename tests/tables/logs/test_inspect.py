@@ -172,3 +172,10 @@ def test_linked_folders_are_read_once_and_a_broken_link_is_named(tmp_path):
     assert "not read: gone.eval" in said(table)
     (logs / "latest").symlink_to(inspect_log(logs / "may" / "a.eval", "a", "CC", task_id="2").parent)
     assert "may/a.eval" in said(read(logs))
+
+
+def test_shards_are_read_only_where_they_were_not_merged(tmp_path):
+    for name in ("merged", "apart"):
+        inspect_log(tmp_path / f"{name}.shards" / "0" / "part.eval", name, "CI")
+    inspect_log(tmp_path / "merged.eval", "merged", "CI")
+    assert rows(read(tmp_path)) == {"apart": [1, 0], "merged": [1, 0]}

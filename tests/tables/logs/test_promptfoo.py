@@ -37,12 +37,14 @@ def test_promptfoo_rows_stay_one_task_when_a_provider_adds_variables(tmp_path):
 
 
 def test_promptfoo_version_2(tmp_path):
-    passed = {"pass": True, "text": "7", "gradingResult": {"pass": True, "reason": "No assertions"}}
+    passed = {"pass": True, "text": "7", "gradingResult": {"pass": True, "reason": "All assertions passed"}}
+    unchecked = {"pass": True, "text": "7", "gradingResult": {"pass": True, "reason": "No assertions"}}
     failed = {"pass": False, "text": "Expected 7\n---\n9", "gradingResult": {"pass": False}}
     head = {"prompts": [{"raw": "{{n}}", "provider": name} for name in "ab"], "vars": ["n"]}
     body = [
         {"vars": ["1"], "outputs": [passed, failed]},
         {"vars": ["2"], "outputs": [{"pass": False, "text": "500"}] * 2},
+        {"vars": ["3"], "outputs": [unchecked] * 2},
     ]
     table = read(write(tmp_path / "r.json", {"results": {"version": 2, "table": {"head": head, "body": body}}}))
     assert rows(table) == {"a": [1, None], "b": [0, None]}
