@@ -1,12 +1,13 @@
 """What a selector knows, and its one way of learning more.
 
-A board keeps every outcome, so nothing is asked twice, and it enforces the caps by cutting a batch in the order
+A board keeps every outcome, so none is bought twice, and it enforces the caps by cutting a batch in the order
 given and raising `Exhausted`. A committee covers *items*: tasks under binary feedback, and pairs of a task and a
 rival under pairwise feedback. Written in those terms, the paper's two eliminations are one piece of code.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from esel.budget import CallsPerQuery
 from esel.feedback.answers import Answers
+from esel.feedback.failures import SecondChances
 from esel.feedback.protocol import Asking, Batch, Estimates, Exhausted, Meter
 from esel.outcomes import MISSED, PENDING, SOLVED, UNASKED, UNKNOWN, Cells, Floats, Indices
 
@@ -30,10 +32,16 @@ class Board(ABC):
         self.meter, self.calls_per_query = meter, calls_per_query
         self.committee: list[int] = []
         self.estimates = Estimates()
-        self.saw_unknown = False
+        self.failures = SecondChances(m, meter)
+        self.has_gaps = False  # left by an outage, among cells that were asked
+        self._unknown = 0
         self.ahead: Callable[[], tuple[Indices, Indices]] | None = None  # the rows and items likely to be bought later
         self._pending: Indices = np.empty(0, dtype=np.intp)  # to `look`, these are still unasked
         self._pending_calls: Indices = np.empty(0, dtype=np.intp)
+
+    @property
+    def saw_unknown(self) -> bool:
+        return self._unknown > 0
 
     @property
     @abstractmethod
@@ -54,6 +62,10 @@ class Board(ABC):
     @abstractmethod
     def outcomes(self) -> tuple[Indices, Indices, NDArray[np.bool_]]:
         """Every outcome known: the candidate, the item, and whether it is covered."""
+
+    @abstractmethod
+    def tasks_known(self) -> Indices:
+        """For each candidate, on how many tasks it has an outcome."""
 
     @abstractmethod
     def learn(self, batch: Batch, outcomes: Cells) -> None: ...
@@ -81,7 +93,8 @@ class Board(ABC):
             sent, cut = yield from self._round(queries, 0)
             if cut:
                 raise Exhausted("the budget")
-            queries = queries[sent:]
+            if not len(queries := queries[sent:]):
+                yield from self._catch_up()
 
     def submit(
         self, rows: Indices, items: Indices, max_pending: int | None = None, keep: Indices | None = None
@@ -94,20 +107,49 @@ class Board(ABC):
         _, cut = yield from self._round(queries[~np.isin(queries, self._pending)], max_pending, keep)
         if cut and not len(self._pending) and self.meter.distinct == paid:
             raise Exhausted("the budget")
+        if not len(self._pending):
+            yield from self._catch_up()
+        self.failures.seen()
 
-    def wait(self, max_pending: int = 0) -> Asking[None]:
-        if len(self._pending) > max_pending:
-            yield from self._round(self._pending[:0], max_pending)
+    def wait(self, *, last: bool = False) -> Asking[None]:
+        """Until nothing is pending. If this is the `last` chance for failed queries, every probe left is made."""
+        if len(self._pending):
+            yield from self._round(self._pending[:0], 0)
+        yield from self._catch_up(last=last)
+
+    def _catch_up(self, *, last: bool = False) -> Asking[None]:
+        """Ask failed queries again, as far as that is due and the caps allow."""
+        with suppress(Exhausted):
+            while (last or self.failures.is_urgent) and len(self._due(last=last)):
+                if (yield from self._round(self._pending[:0], 0, last=last))[1]:
+                    break
+        self.failures.seen()
+
+    def _due(self, *, last: bool) -> Indices:
+        return self.failures.due(self._pending, self._fails_for_all, last=last)
+
+    def _fails_for_all(self, query: int) -> bool:
+        """Whether its task is to blame."""
+        return False
+
+    def forget_outages(self) -> bool:
+        """Treat the queries lost to an outage as never asked, since it fell on them by chance. True if any was."""
+        return False
 
     @property
     def pending(self) -> Batch:
         return self._batch(self._pending)[0]
 
     def _round(
-        self, queries: Indices, max_pending: int | None, keep: Indices | None = None
+        self, queries: Indices, max_pending: int | None, keep: Indices | None = None, *, last: bool = False
     ) -> Asking[tuple[int, bool]]:
-        """Returns how many of the queries were sent, and whether the driver's own cap refused any."""
+        """Returns how many of the queries were sent, and whether the driver's own cap refused any.
+
+        Failed queries that are due to be asked again go before them.
+        """
         meter = self.meter
+        if len(again := self._due(last=last)):
+            queries = np.concatenate([again, queries])
         batch, worst = self._batch(queries)
         count = int(np.searchsorted(worst.cumsum(), meter.available, side="right")) if meter.rounds_left >= 1 else 0
         if count < len(queries):
@@ -122,17 +164,19 @@ class Board(ABC):
             self._shifted(batch), max_pending=max_pending, ahead=ahead and self._shifted(ahead), keep=keep
         )
         waiting = result.outcomes == PENDING
-        self.learn(
-            batch if len(out) == count and not waiting.any() else self._batch(out[~waiting])[0],
-            result.outcomes[~waiting],
-        )
+        settled, outcomes = out[~waiting], result.outcomes[~waiting]
+        batch = batch if len(out) == count and not waiting.any() else self._batch(settled)[0]
+        self.failures.note(settled, batch, outcomes, self.calls_to_finish)
+        if outcomes.min(initial=0) < UNKNOWN:
+            batch, outcomes = batch.part(outcomes != UNASKED), np.maximum(outcomes[outcomes != UNASKED], UNKNOWN)
+        self.learn(batch, outcomes)
         self._pending, self._pending_calls = out[waiting], worst[waiting]
         meter.pending, meter.conditions = int(self._pending_calls.sum()), result.conditions
         meter.budget = max(0, meter.budget - result.paid)
         meter.distinct += result.paid
         meter.rounds += 1
         meter.rounds_left -= bool(count)
-        return count, bool((result.outcomes == UNASKED).any())
+        return max(0, count - len(again)), bool((result.outcomes == UNASKED).any())
 
     def _shifted(self, batch: Batch) -> Batch:
         return replace(batch, tasks=batch.tasks + self.first_task)
@@ -228,8 +272,21 @@ class BinaryBoard(Board):
         return rows, tasks, self.cells[rows, tasks] == SOLVED
 
     def learn(self, batch: Batch, outcomes: Cells) -> None:
+        self._unknown += int((outcomes == UNKNOWN).sum() - (self.look(batch.candidates, batch.tasks) == UNKNOWN).sum())
         self.cells[batch.candidates, batch.tasks] = outcomes
-        self.saw_unknown |= bool((outcomes == UNKNOWN).any())
+
+    def tasks_known(self) -> Indices:
+        return np.asarray((self.cells >= MISSED).sum(axis=1))
+
+    def _fails_for_all(self, query: int) -> bool:
+        outcomes = self.cells[:, query % self.n_tasks]
+        return bool(outcomes.max() == UNKNOWN and (outcomes == UNKNOWN).sum() > 1)
+
+    def forget_outages(self) -> bool:
+        lost = self.failures.give_up_outages()
+        self.learn(self._batch(lost)[0], np.full(len(lost), UNASKED, dtype=np.int8))
+        self.has_gaps |= bool(len(lost))
+        return bool(len(lost))
 
     def _batch(self, queries: Indices) -> tuple[Batch, Indices]:
         return Batch(*np.divmod(queries, self.n_tasks)), np.full(len(queries), self.calls_per_cell)

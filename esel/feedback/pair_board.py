@@ -104,10 +104,17 @@ class PairBoard(Board):
             outcomes[asked],
         )
         keys, mirrored = self.items(tasks, rivals) * self.m + rows, self.items(tasks, rows) * self.m + rivals
+        before = self._store.get(keys)  # unknown, if it failed and was asked again
         self._store.put(np.concatenate([keys, mirrored]), np.concatenate([outcomes, MIRRORED[outcomes]]))
-        self._keys.append(keys)
+        self._keys.append(keys[before == UNASKED])
         self.answered[tasks, rows] = self.answered[tasks, rivals] = True
-        self.saw_unknown |= bool((outcomes == UNKNOWN).any())
+        self._unknown += int((outcomes == UNKNOWN).sum() - (before == UNKNOWN).sum())
+
+    def tasks_known(self) -> Indices:
+        tasks, rows, rivals, _ = self.comparisons()
+        known = np.zeros_like(self.answered)
+        known[tasks, rows] = known[tasks, rivals] = True
+        return np.asarray(known.sum(axis=0))
 
     def _batch(self, queries: Indices) -> tuple[Batch, Indices]:
         items, rows = np.divmod(queries, self.m)

@@ -1,7 +1,7 @@
 """How a selector and its driver talk.
 
-A selector is a generator and does no I/O. It yields a `Batch` of queries that were never asked and is sent a
-`BatchResult`. A recorded table, a user's function and the Ray coordinator are three drivers of the same selectors.
+A selector is a generator and does no I/O. It yields a `Batch` of queries that were never asked, or that FAILED, and is
+sent a `BatchResult`. A recorded table, a user's function and the Ray coordinator drive the same selectors.
 
 Under `schedule: async` a batch may allow some queries to stay pending. Their outcomes come with a later result.
 """
@@ -10,13 +10,17 @@ import math
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias, TypeVar
+from typing import Final, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from esel.feedback.conditions import Conditions
 from esel.outcomes import Cells, Floats, Indices
+
+# A live driver tells apart these kinds of unknown outcome.
+FAILED: Final = -5  # for a reason that may pass, so the query may be asked again
+HUNG: Final = -6  # the time was up, and its candidate had long stopped answering
 
 
 @dataclass(frozen=True)

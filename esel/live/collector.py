@@ -5,16 +5,17 @@ import itertools
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
-from esel.calls import Answer, Call, Failure, Key, PendingQuery, Query, Recorded
-from esel.feedback.protocol import Batch
+from esel.calls import Answer, Call, Failure, Fault, Finding, Key, PendingQuery, Query, Recorded
+from esel.feedback.protocol import FAILED, Batch
 from esel.live.answers import AnswerRecorder
 from esel.live.dispatcher import Dispatcher
 from esel.live.grading import Grades
 from esel.live.records import OutcomeRecorder
-from esel.outcomes import PENDING, UNASKED, Cells, Indices
+from esel.outcomes import PENDING, UNASKED, UNKNOWN, Cells, Indices
 from esel.planner import BudgetPlanner
 from esel.workers import in_event_loop
 from esel.workloads.base import Workload
@@ -23,6 +24,7 @@ MAX_IN_PROGRESS = 20_000  # queries; bounds memory
 YIELD_SECONDS = 0.02  # of work, after which the event loop gets a turn
 AHEAD_FILL = 1.25  # calls are bought early until this many times the workers' slots are out
 STRAGGLERS = 0.2  # the share of a round's queries that comes in last
+PASSING = (Fault.TRANSIENT, Fault.THROTTLED)
 ABANDONED = -4  # still in flight when the time was up
 
 
@@ -52,9 +54,17 @@ class Collector:
         self._prefetched = 0  # of the pending queries, from the first
         self._bought_ahead: set[Query] = set()
         self.straggler_seconds = 0.0
-        self.failed_tasks: defaultdict[int | None, set[int]] = defaultdict(set)  # by row
+        self._failed: dict[Query, tuple[Finding, list[Key]]] = {}  # for a reason that may pass, and by which calls
+        self.failed_tasks: defaultdict[int | None, list[int]] = defaultdict(list)  # by row, once for each failure
         self.paid = 0
         self.asked = self.settled = 0  # of the round under way
+
+    def forgive(self, batch: Batch) -> None:
+        """Those of these queries that have failed are being asked again."""
+        for query in queries_at(batch, np.arange(len(batch.tasks))) if self._failed else ():
+            for key in self._failed[query][1] if query in self._failed else ():
+                self._counted_failures.discard(key)
+                self._dispatcher.forgive(key)
 
     async def buy(self, batch: Batch, places: Indices, outcomes: Cells, max_pending: int, capacity: int) -> None:
         """Fill in the outcomes at these places, until at most `max_pending` are PENDING or the cap is reached.
@@ -106,14 +116,19 @@ class Collector:
         replies = (response for pending in self._in_progress.values() for _, (_, response) in pending.used)
         return sum(map(self._planner.costs.amount, replies))
 
-    async def look_up(self, queries: Iterable[Query], *, only_free: bool = False) -> Cells:
-        """Each query's outcome from the ledger, or UNASKED. `only_free` uses no call that this selection made."""
+    async def look_up(self, queries: Iterable[Query], *, only_free: bool = False, failed: bool = False) -> Cells:
+        """Each query's outcome from the ledger, or UNASKED. `only_free` uses no call that this selection made.
+
+        The journal says whether these `failed`.
+        """
 
         def free(call: Call) -> Recorded | None:
             found = self._dispatcher.stored(call)
             return found if found and (found.id or 0) <= self._baseline else None
 
-        find: Callable[[Call], Recorded | None] = free if only_free else self._dispatcher.recorded
+        find: Callable[[Call], Recorded | None] = (
+            free if only_free else partial(self._dispatcher.replayed, failed=failed)
+        )
         outcomes, rest = [], iter(queries)
         while part := [
             PendingQuery(each, self._workload.plan(each)) for each in itertools.islice(rest, MAX_IN_PROGRESS)
@@ -140,11 +155,14 @@ class Collector:
             self._dispatcher.prefetch(queue, calls, int(own.sum()))
 
     async def _outcome(self, pending: PendingQuery) -> int:
+        passing = []
         for call, (number, response) in pending.used:
             first = False
             if isinstance(response, Failure):
                 self._recorder.failed(call.row, response)
-                self.failed_tasks[call.row].add(call.column)
+                if call.key not in self._counted_failures:
+                    self.failed_tasks[call.row].append(call.column)
+                passing += [call.key] * (response.fault in PASSING)
                 first = response.billed and call.key not in self._counted_failures
                 self._counted_failures.add(call.key)
             elif number is not None and (place := number - self._baseline) > 0:
@@ -161,7 +179,13 @@ class Collector:
             self._answers.record(pending.query, pending.finding.answer)
         if pending.finding is None:
             return UNASKED
-        return await self._recorder.outcome(pending.query, pending.finding, pending.answer_id)
+        if before := self._failed.pop(pending.query, None):
+            self._recorder.forget(pending.query, before[0])
+        outcome = await self._recorder.outcome(pending.query, pending.finding, pending.answer_id)
+        if outcome == UNKNOWN and passing:
+            self._failed[pending.query] = pending.finding, passing
+            return FAILED
+        return outcome
 
 
 def queries_at(batch: Batch, places: Indices) -> Iterator[Query]:

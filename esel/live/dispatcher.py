@@ -19,7 +19,7 @@ class Dispatcher:
     """Owns the queries in progress and the tasks that run the request queues, and records each reply in the ledger.
 
     A call is made once however many queries want it. One that has failed is not made again in this selection, even
-    after a restart.
+    after a restart, unless it is forgiven.
     """
 
     def __init__(
@@ -34,6 +34,7 @@ class Dispatcher:
         self._transcript, self._on_reply = transcript, on_reply
         self._ledger, self._cap, self._queues, self._stop = ledger, cap, queues, stop
         self._failures = ledger.failures(cap.selection)
+        self._forgiven: dict[Key, Failure] = {}
         self._unsaved: dict[Key, Failure] = {}
         self._buyers: dict[Key, tuple[str, str]] = {}  # of those
         self._waiters: dict[Key, list[PendingQuery]] = {}  # for each call that is queued or in flight
@@ -49,6 +50,17 @@ class Dispatcher:
         if failure := self._failures.get(call.key):
             return Recorded(None, failure)
         return self.stored(call)
+
+    def replayed(self, call: Call, *, failed: bool) -> Recorded | None:
+        """Likewise in a replay, where the journal says whether a forgiven call `failed` again."""
+        if (failure := self._forgiven.get(call.key)) is None:
+            return self.recorded(call)
+        return (None if failed else self.stored(call)) or Recorded(None, failure)
+
+    def forgive(self, key: Key) -> None:
+        """Let this call be made again."""
+        if failure := self._failures.pop(key, None):
+            self._forgiven[key] = failure
 
     def stored(self, call: Call) -> Recorded | None:
         entry = self._ledger.find(call.key)

@@ -15,7 +15,7 @@ from esel.live.history import record_choice
 from esel.live.stored import stored_entries
 from esel.planner import BudgetPlanner
 from esel.result import Result, parse_result, with_names
-from esel.selectors.registry import decision_version
+from esel.selectors.registry import DECISION_VERSION
 from esel.spending.cap import SpendingCap
 from esel.spending.estimates import costs_for
 from esel.workloads.base import Workload
@@ -59,7 +59,7 @@ def open_selection(ledger: Ledger, workload: Workload, cap: SpendingCap, *, repl
     cap.flush()
     problem, rows, warnings = workload.problem, ledger.selections(), []
     row = _unfinished(rows, workload) if replay else None
-    if row and row.decisions != decision_version(problem):
+    if row and row.decisions != DECISION_VERSION:
         row, warnings = None, [f"This version of esel decides differently from the one that began it, {STARTS_AGAIN}"]
     baseline = row.baseline if row else ledger.answer_count()
     reused = _Reused(ledger, workload, cap, baseline)
@@ -72,7 +72,7 @@ def open_selection(ledger: Ledger, workload: Workload, cap: SpendingCap, *, repl
         for_check = _least_for_check(rows, workload, available, reused) if available and not problem.challenge else 0
         with ledger.transaction():
             identity = (workload.identity, workload.grading)
-            row = ledger.add_selection(*identity, __version__, decision_version(problem), available, for_check)
+            row = ledger.add_selection(*identity, __version__, DECISION_VERSION, available, for_check)
             ledger.add_sources(workload.sources())
     cap.selection = row.id
     planned = math.inf if row.available is None else row.available

@@ -19,7 +19,7 @@ from esel.budget import in_time
 from esel.calls import Call, Response
 from esel.errors import EselError, describe, plural
 from esel.feedback.conditions import Conditions, ModelState
-from esel.feedback.protocol import Asking, Batch, BatchResult
+from esel.feedback.protocol import FAILED, Asking, Batch, BatchResult
 from esel.ledger import Ledger, Round
 from esel.live.answers import AnswerRecorder
 from esel.live.collector import ABANDONED, Collector, queries_at
@@ -291,6 +291,7 @@ class Session:
                 self._too_long.update(batch.tasks[waiting[long]].tolist())
                 outcomes[waiting[long]], waiting = UNKNOWN, waiting[~long]
                 continue
+            self._collector.forgive(batch.part(waiting[sent:count]))
             part, waiting, sent = waiting[:count], waiting[count:], 0
             if told:
                 await self._replay(batch, part, outcomes, told)
@@ -303,12 +304,13 @@ class Session:
 
     async def _replay(self, batch: Batch, places: Indices, outcomes: Cells, told: Round) -> None:
         if told.missing is not None:
-            outcomes[places] = told.missing[places]
-            places = places[told.missing[places] == 0]
+            outcomes[places] = codes = told.missing[places]
+            await self._collector.look_up(queries_at(batch, places[codes == FAILED]), failed=True)
+            places = places[codes == 0]
         found = await self._collector.look_up(queries_at(batch, places))
         if (found == UNASKED).any():
             raise _LeftJournal
-        outcomes[places] = found
+        outcomes[places] = np.maximum(found, UNKNOWN)
 
     def _save(self) -> None:
         self._dispatcher.save()

@@ -1,6 +1,6 @@
 """Trial requests, which show a broken candidate, grader or judge before much is spent."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -10,8 +10,11 @@ from esel.errors import InputError, RunStopped
 from esel.feedback.board import Board
 from esel.feedback.protocol import Asking, Batch
 from esel.ledger import Ledger
+from esel.live.collector import PASSING
 from esel.live.records import OutcomeRecorder
 from esel.workloads.base import Workload
+
+TRIALS, PASSING_TRIALS = 2, 5  # that a candidate may fail; more if the cause may pass, and others do answer
 
 
 class WarmUp:
@@ -29,16 +32,21 @@ class WarmUp:
                 yield from board.submit(rows, board.trial_items(rows, task), len(rows) if on_gpus else len(rows) // 2)
                 return
             yield from board.buy(rows, board.trial_items(rows, task))
+        if recorder.heard:
+            yield from board.wait(last=True)
         self._require_answers(sorted(row for row in recorder.failures if row is not None))
         self._require_verdicts()
 
-    def review(self, failed_tasks: Mapping[int | None, set[int]], pending: Batch) -> None:
-        """Under `schedule: async`, after each round: the first two requests to come back serve as the trial."""
+    def review(self, failed_tasks: Mapping[int | None, Sequence[int]], pending: Batch) -> None:
+        """Under `schedule: async`, after each round: the first requests to come back serve as the trial."""
         waiting = {*pending.candidates.tolist(), *([] if pending.rivals is None else pending.rivals.tolist())}
-        failed = (row for row, tasks in failed_tasks.items() if row is not None and len(tasks) > 1)
+        failed = (row for row, tasks in failed_tasks.items() if row is not None and len(tasks) >= self._trials(row))
         self._require_answers(sorted(set(failed) - waiting))
         if self._recorder.unknown >= len(self._recorder.records):
             self._require_verdicts()
+
+    def _trials(self, row: int) -> int:
+        return PASSING_TRIALS if self._recorder.heard and self._recorder.failures[row].fault in PASSING else TRIALS
 
     def _require_answers(self, rows: list[int]) -> None:
         recorder = self._recorder
@@ -64,5 +72,4 @@ class WarmUp:
         """Stop, and forget the failures, so that the next attempt makes those calls again."""
         with self._ledger.transaction():
             self._ledger.clear_journal(self._selection)
-        passing = failure.fault in (Fault.TRANSIENT, Fault.THROTTLED)
-        raise (RunStopped if passing else InputError)(f"{what}: {failure.message}")
+        raise (RunStopped if failure.fault in PASSING else InputError)(f"{what}: {failure.message}")

@@ -26,7 +26,7 @@ from esel.problem import Problem
 from esel.selectors.batches import ask_everyone, queries_left, send, window_of, with_pending
 from esel.selectors.draws import random_shares
 from esel.selectors.erm import erm, in_order_of_gain, solve
-from esel.selectors.estimates import NO_GUARANTEE, cautious_best
+from esel.selectors.estimates import ENOUGH_TASKS, NO_GUARANTEE, cautious_best, well_measured_of
 from esel.selectors.irt import IrtModel
 from esel.selectors.irt_kernel import Reals, add_acquisition, local_search
 from esel.selectors.model_choice import models_to_ask, waiting_times
@@ -43,6 +43,10 @@ SAMPLES = 8  # over which a cell's acquisition value is averaged
 CAUTION, FINAL_CAUTION = 0.5, 0.3  # off the log-odds of unseen cells: what has been shown outranks what is hoped
 FINALISTS = 20  # beyond the k members
 SEARCH_SLICES = 20
+SILENT, FORGIVEN = (
+    5,
+    8,
+)  # unknown outcomes: with no other, they end a candidate's trial; with others, so many may be bad luck
 LATE = 0.25  # in this last share of the rounds, a committee that every table nominates is put to the proof
 
 
@@ -85,7 +89,7 @@ class _ThompsonSampler:
         self._model = IrtModel.of(problem, self._cells())
         self._nominations = np.zeros(board.m)  # of every round, the older ones counting for less
         self._alone = np.zeros(board.m)
-        self._round = 0
+        self._round, self._forgiven = 0, FORGIVEN
         self.leaders: list[int] = []  # those in most of the last round's committees
         self.keep: Indices | None = None  # the candidates whose models are worth their GPUs
         self._model_shares: Floats | None = None  # of the committees lately nominated, those that each model is in
@@ -157,7 +161,7 @@ class _ThompsonSampler:
         return np.asarray(asked)
 
     def _caution(self) -> Caution:
-        return Caution(self._model.cells, self._problem.settings.seed)
+        return Caution(self._model.cells, self._problem.settings.seed, self._forgiven)
 
     def _tables(self, count: int, rows: Indices, bias: float) -> Iterator[NDArray[np.bool_]]:
         """The model knows nothing of unknown outcomes, and would fill them in as if they were missing at random."""
@@ -168,7 +172,7 @@ class _ThompsonSampler:
         """The best committee of each of so many tables."""
         m, cells = self._board.m, self._model.cells
         # Nothing speaks for a candidate whose calls all fail, however well the model thinks of untried candidates.
-        silent = ((cells == UNKNOWN).sum(axis=1) >= 3) & (cells.max(axis=1) < MISSED)
+        silent = ((cells == UNKNOWN).sum(axis=1) >= SILENT) & (cells.max(axis=1) < MISSED)
         committees, self._alone[:] = [], 0
         for number, table in enumerate(self._tables(count, np.arange(m), bias)):
             table[silent] = False
@@ -205,9 +209,10 @@ class _ThompsonSampler:
         """Seat the committee that covers most on average, and record what the model makes of it."""
         board, problem, k = self._board, self._problem, self._problem.settings.k
         self._model.learn(self._cells(), 40)
+        self._forgiven = 0
         nominees = np.unique(self._nominate(2 * TABLES))
         pool = np.union1d(nominees, np.lexsort((-self._alone, -self._nominations))[: k + FINALISTS])
-        pool = pool[(self._alone[pool] > 0) | np.isin(pool, nominees)]
+        pool = well_measured_of(pool[(self._alone[pool] > 0) | np.isin(pool, nominees)], board, problem)
         count = int(np.clip(100_000 // self._size, 16, 160))
         tables = np.hstack(list(self._tables(count, pool, -FINAL_CAUTION)))
         found = [
@@ -223,6 +228,9 @@ class _ThompsonSampler:
         cells = self._model.cells
         if (cells == SOLVED).any() and (cells == MISSED).any():  # otherwise the model adds nothing but its prior
             samples = self._model.miss_chances(2 * TABLES, np.array(board.committee))
+            own = cells[board.committee]
+            guessed = ((own >= MISSED).sum(axis=1) < ENOUGH_TASKS)[:, None] & (own != SOLVED)  # by little but the prior
+            samples = (np.where(guessed, 1, each) for each in samples)
             missed = sum((each.cumprod(axis=0) for each in samples), np.zeros((k, self._size)))
             board.estimates.covered = 1 - missed / (2 * TABLES)
 

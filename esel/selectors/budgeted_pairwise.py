@@ -100,9 +100,10 @@ def _planned(start: int, k: int, progress: float) -> float:
 def _take_up(board: PairBoard, problem: Problem, standings: Standings, spent: float, price: float) -> None:
     """Go on with the pool that one run on the old and the new money together would have had by now.
 
-    Candidates that are new join it, unless that would trade many ranked tasks for a handful.
+    Candidates that are new, or back from an outage, join it, unless that would trade many ranked tasks for a handful.
     """
     money, counts, k = _money(board), standings.tasks_ranked(), problem.settings.k
+    counts[sorted(board.failures.returned)] = 0
     order, new = np.argsort(-counts, kind="stable"), np.flatnonzero(counts == 0)
     size = min(board.m - len(new), round(_planned(board.m, k, spent / (spent + money) / SHRINKING_WAVES)))
     if size <= k:

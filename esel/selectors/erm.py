@@ -16,7 +16,7 @@ from esel.feedback.pair_board import PairBoard
 from esel.feedback.protocol import Asking, Ending, Exhausted
 from esel.outcomes import SOLVED, UNKNOWN, Floats, Indices, Scores
 from esel.problem import Problem, check_costs
-from esel.selectors.estimates import ONLY_THRESHOLDS, cautious_best, fill_seats, first_of, rates_alone
+from esel.selectors.estimates import ONLY_THRESHOLDS, cautious_best, fill_seats, first_of, rates_alone, well_measured_of
 from esel.selectors.runners_up import record_runners_up
 from esel.selectors.sorting import SORT_OVERHEAD, as_scores, sort
 from esel.selectors.unknown import UNDECIDED_PENALTY, credit_for_unknown
@@ -59,7 +59,7 @@ def _elicit(board: Board, count: int) -> Asking[Scores]:
         tasks = np.arange(int(min(count, board.affordable_tasks(), meter.reads_left / board.m)))
         # Less than one task is better spent than kept.
         yield from board.buy_block(everyone, tasks if len(tasks) else np.arange(1))
-        if not len(tasks):
+        if not len(tasks) or (board.has_gaps and len(tasks) < count):  # most of what is known lies past the gaps
             raise Exhausted("a cap")
         meter.read(candidate=board.m * len(tasks))
         if board.scores is not None:
@@ -122,13 +122,12 @@ def _seat(board: Board, problem: Problem, scores: Scores, k: int) -> bool:
 
 def _seat_cautiously(board: BinaryBoard, problem: Problem, scores: Scores) -> None:
     """`scores` has 0 where the outcome is unknown."""
-    everyone, unknown = np.arange(board.m), board.cells[:, : scores.shape[1]] == UNKNOWN
-    gains = np.where(unknown, credit_for_unknown(board.cells)[:, None].astype(np.float32), scores.astype(np.float32))
     fill_seats(board, problem)
-    starts = [board.committee, solve(scores, problem, problem.settings.k, everyone, CAUTIOUS_SLICES)[0]]
-    board.committee[:] = in_order_of_gain(
-        scores, cautious_best(gains, unknown, starts, problem, everyone), problem, everyone
-    )
+    pool = np.union1d(well_measured_of(np.arange(board.m), board, problem), board.committee)
+    scores, unknown = scores[pool], board.cells[pool, : scores.shape[1]] == UNKNOWN
+    gains = np.where(unknown, credit_for_unknown(board.cells)[pool, None].astype(np.float32), scores.astype(np.float32))
+    starts = [board.committee, solve(scores, problem, problem.settings.k, pool, CAUTIOUS_SLICES)[0]]
+    board.committee[:] = in_order_of_gain(scores, cautious_best(gains, unknown, starts, problem, pool), problem, pool)
 
 
 def in_order_of_gain(scores: Scores, committee: list[int], problem: Problem, pool: Indices) -> list[int]:

@@ -9,6 +9,7 @@ from esel.problem import Problem, check_costs
 from esel.selectors.unknown import UNDECIDED_PENALTY, credit_for_unknown, improved
 
 PRIOR_OUTCOMES = 2
+ENOUGH_TASKS = 10  # on which a member has outcomes
 NO_GUARANTEE = "The budgeted method carries no guarantee; judge it by the held-out check."
 ONLY_THRESHOLDS = "this method sees only whether a score is above its task's random threshold"
 
@@ -58,6 +59,24 @@ def affordable(problem: Problem, committee: list[int]) -> NDArray[np.bool_]:
     return allowed
 
 
+def well_measured(board: Board, problem: Problem) -> NDArray[np.bool_]:
+    """Who may be a member. Where fewer than k are known on enough tasks, half as many as the kth has will do."""
+    counts = np.where(board.failures.hung, -1, board.tasks_known())
+    kth = np.sort(counts)[-problem.settings.k :][0]
+    fit: NDArray[np.bool_] = counts >= min(ENOUGH_TASKS, kth, kth / 2)
+    fit[problem.included] = True
+    return fit
+
+
+def well_measured_of(pool: Indices, board: Board, problem: Problem) -> Indices:
+    """Those of this pool, and whoever else it takes to make a committee."""
+    fit = well_measured(board, problem)
+    if fit[pool].all():
+        return pool
+    order = np.lexsort((-rates_alone(board), ~np.isin(np.arange(board.m), pool), ~fit))
+    return np.union1d(pool[fit[pool]], first_of(order.tolist(), problem))
+
+
 def fill_seats(board: Board, problem: Problem) -> None:
     """Complete the committee greedily, by how often each candidate covers what it is known to miss.
 
@@ -65,9 +84,10 @@ def fill_seats(board: Board, problem: Problem) -> None:
     """
     if len(board.committee) >= problem.settings.k:
         return
-    outcomes = _gains(board)
+    outcomes, fit = _gains(board), well_measured(board, problem)
     while len(board.committee) < problem.settings.k:
-        board.committee.append(_best_addition(board, outcomes, affordable(problem, board.committee)))
+        allowed = affordable(problem, board.committee)
+        board.committee.append(_best_addition(board, outcomes, allowed & fit if (allowed & fit).any() else allowed))
 
 
 def seat(board: Board, leader: int) -> None:

@@ -1,14 +1,16 @@
 """Which selector each method is, and the version of its decisions."""
 
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
-from esel.feedback.protocol import Asking, Ending
 from esel.problem import AUDITS, Problem
 from esel.selectors import adaptive_greedy, audits, baselines, budgeted_pairwise, erm, minimax
 from esel.selectors.certificates.theta import certified_theta
+from esel.selectors.safeguards import Selector as Selector
+from esel.selectors.safeguards import safeguarded
 
-Selector = Callable[[Any, Problem], Asking[Ending]]
+# An unfinished selection is replayed only under the version that began it. Raise it for a release whose queries differ
+# from the last one's, be it in a selector, the planner or the check.
+DECISION_VERSION = 5
 
 _SELECTORS: dict[str, Selector] = {
     "adaptive-greedy": adaptive_greedy.adaptive_greedy,
@@ -27,6 +29,10 @@ _SELECTORS: dict[str, Selector] = {
 
 
 def selector_for(problem: Problem) -> Selector:
+    return partial(safeguarded, _method_of(problem))
+
+
+def _method_of(problem: Problem) -> Selector:
     if problem.objective.of_policy:
         from esel.selectors.policy import choose_policy
 
@@ -42,18 +48,3 @@ def selector_for(problem: Problem) -> Selector:
 
         return budgeted
     return _SELECTORS[problem.method]
-
-
-def decision_version(problem: Problem) -> int:
-    """An unfinished selection is replayed only under the version that began it.
-
-    Raise it for just those problems whose queries a change alters, be it in a selector, the planner or the check.
-    """
-    by_price = problem.method == "budgeted" and not problem.pairwise
-    priced = problem.dollar_cap is not None and (by_price or problem.settings.costs)
-    wide = problem.default_rounds and not problem.settings.max_rounds
-    # Caution about unknown outcomes can change any choice, and a judge is now checked before any claim.
-    as_before = (
-        problem.objective.of_policy or problem.method == "sampled-erm" or (problem.audited and not problem.pairwise)
-    )
-    return 1 + bool(priced or wide) + 2 * (not as_before)

@@ -65,11 +65,11 @@ def improved(
 class Caution:
     """Owns which cells of a guessed table to take for unknown, and which of those to credit.
 
-    Cells not yet asked are taken to come back unknown as often as the candidate's others did.
+    Cells not yet asked are taken to come back unknown as often as the candidate's others did, less the `forgiven`.
     """
 
-    def __init__(self, cells: Cells, seed: int) -> None:
-        unknown, asked = (cells == UNKNOWN).sum(axis=1), (cells > UNASKED).sum(axis=1)
+    def __init__(self, cells: Cells, seed: int, forgiven: int = 0) -> None:
+        unknown, asked = np.maximum((cells == UNKNOWN).sum(axis=1) - forgiven, 0), (cells > UNASKED).sum(axis=1)
         rates = (unknown + POOLED_CELLS * np.median(unknown / np.maximum(asked, 1))) / (asked + POOLED_CELLS)
         lots = random_shares(seed, "unknown", 2 * cells.shape[1]).reshape(2, -1)
         self.unknown: NDArray[np.bool_] = (cells == UNKNOWN) | ((cells <= UNASKED) & (lots[0] < rates[:, None]))

@@ -7,8 +7,7 @@ import pytest
 
 import esel
 from esel.hashing import digest, uniform
-from esel.live import resume
-from esel.selectors.registry import decision_version
+from esel.selectors.registry import DECISION_VERSION
 from tests.support.tables import random_scores, random_table
 
 TRACES = Path(__file__).parents[1] / "samples" / "decisions.json"
@@ -66,8 +65,13 @@ def trace(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_method_decides_as_its_version_did(case, monkeypatch):
-    """If this fails on purpose, raise `decision_version` for the case and add its new trace."""
-    versions = []
-    monkeypatch.setattr(resume, "decision_version", lambda p: versions.append(decision_version(p)) or versions[-1])
-    assert trace(case) == json.loads(TRACES.read_text())[case][str(versions[0])]
+def test_a_method_decides_as_its_version_did(case):
+    """If this fails on purpose, raise `DECISION_VERSION` and run this file as a module, which adds the new traces."""
+    assert trace(case) == json.loads(TRACES.read_text())[case][str(DECISION_VERSION)]
+
+
+if __name__ == "__main__":
+    traces = json.loads(TRACES.read_text())
+    for case in CASES:
+        traces.setdefault(case, {})[str(DECISION_VERSION)] = trace(case)
+    TRACES.write_text(json.dumps(traces, indent=1) + "\n")

@@ -50,7 +50,7 @@ def test_a_new_package_version_with_the_same_decisions_replays(project, endpoint
 
 def test_new_decisions_start_again_say_so_and_keep_the_checks_share(project, endpoint, monkeypatch):
     interrupt(project, endpoint)
-    monkeypatch.setattr(resume, "decision_version", lambda problem: 99)
+    monkeypatch.setattr(resume, "DECISION_VERSION", 99)
     result = project.run()
     assert "decides differently" in result.warnings[0]
     assert_check_kept(result, project.undisturbed, endpoint)

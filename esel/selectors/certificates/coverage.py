@@ -21,6 +21,7 @@ from esel.selectors.certificates.bounds import Bounds, relevance_of, samples
 from esel.selectors.certificates.purchases import Purchase
 from esel.selectors.certificates.rivals import Rivals
 from esel.selectors.erm import in_order_of_gain, solve
+from esel.selectors.estimates import well_measured
 from esel.selectors.irt import IrtModel
 from esel.selectors.irt_kernel import local_search
 from esel.selectors.runners_up import record_runners_up
@@ -119,7 +120,10 @@ class _Proof:
         board, before = self._board, set(self._board.committee)
         if self._measured < board.n_tasks:  # the bounds compare with the reference, so its own value is needed first
             return False
-        for committee in committees:
+        unmeasurable = ~well_measured(board, self._problem) & (
+            (board.cells == UNKNOWN).sum(axis=1) > board.tasks_known()
+        )
+        for committee in (each for each in committees if not unmeasurable[each].any()):
             if len(committee) not in self._best or self._covered(committee) > self._covered(self._best[len(committee)]):
                 self._best[len(committee)] = committee.tolist()
         level = self._good_enough
