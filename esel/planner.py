@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from esel.calls import Query, Response
+from esel.calls import Answer, Query, Response
 from esel.feedback.conditions import Conditions
 from esel.outcomes import Floats, Indices
 from esel.problem import Problem
@@ -21,6 +21,9 @@ MISPRICED = 1.5  # a plan is made again if calls turn out to cost this many time
 FRESH = 0.6  # while this share of its budget is left;
 UNDERSPENT = 0.2  # or if it ends with this share left
 MOST_FOR_LOADING = 0.8  # of what is left; loads may be quicker than was assumed
+SPARE_FOR_CHOICE = 0.04  # of the check's share, which lost calls may take before they change a choice under `rounds`
+SPARE_IN_CHECK = 0.08  # and which they may take during the check
+AT_RISK, LEAST_AT_RISK = 0.5, 0.02  # in flight at once: of what can be spared, and of the check's share in any case
 MEMBERS_PRICE = 8  # in a challenge a call to one counts as this many, so that the budget goes to the challengers
 
 
@@ -49,6 +52,10 @@ class CallCosts:
         """What the choice must yet spend before every model has answered, and what the check may spend on loading."""
         return 0, 0
 
+    def beside_stragglers(self, share: float) -> float:
+        """What the check needs to do as much as this share would buy if no call were slow."""
+        return share
+
     def mean(self, row: int | None, *, with_gpus: bool = True) -> float:
         return 1
 
@@ -76,10 +83,19 @@ class CallCosts:
 class BudgetPlanner:
     """Owns what is left of a selection's budget, and the part of it that is kept for the held-out check."""
 
-    def __init__(self, problem: Problem, planned: float, costs: CallCosts, least_for_check: float | None = 0) -> None:
-        """`planned` is infinite without a cap. `least_for_check` is None where the check is free."""
+    def __init__(
+        self, problem: Problem, planned: float, costs: CallCosts, least_for_check: float | None = 0, reserve: int = 0
+    ) -> None:
+        """`planned` is infinite without a cap. `least_for_check` is None where the check is free.
+
+        The cap's `reserve` is beside what is planned.
+        """
         self._problem, self.costs, self._least_for_check = problem, costs, least_for_check
-        self._planned = self._left = self._cap_remaining = planned
+        self._planned = self._left = planned
+        self._reserve, self._cap_remaining = reserve, planned + reserve
+        self._on_answers = 0
+        # When the check began: what had been spent on answers, plus what it needed; and plus all that the cap had left.
+        self._needed = self._intact = 0.0
         self._even = np.full(len(problem.candidates), 1 / len(problem.candidates))
         self._mix = self._even  # each candidate's likely share of the coming calls
         self._rows: list[int | None] = [*range(len(problem.candidates)), None]
@@ -94,7 +110,8 @@ class BudgetPlanner:
 
     def pay(self, row: int | None, response: Response, *, first: bool) -> None:
         """Queries share calls, and the `first` to use one pays."""
-        self._left -= first * self.costs.amount(response)
+        self._left -= (amount := first * self.costs.amount(response))
+        self._on_answers += amount * isinstance(response, Answer)
         self.costs.observe(row, response, paid=first)
 
     def end_round(self, rows: Indices, remaining: int | None, time_cost: int, rates: Mapping[str, float]) -> None:
@@ -102,10 +119,30 @@ class BudgetPlanner:
         if len(rows) and not (self._checking or self._problem.pairwise):
             self._mix = np.bincount(rows, minlength=len(self._mix)) / len(rows)
         self._cap_remaining = math.inf if remaining is None else remaining
-        # Under `rounds`, what was lost comes out of the check's share before it changes the selection.
-        spare = 0 if self._checking or self._problem.is_async else max(0, self.kept - self._headroom())
-        self._left = min(self._left - time_cost * self.costs.charges_time, self._cap_remaining + spare)
+        self._left -= time_cost * self.costs.charges_time
+        self._take_losses()
         self.costs.observe_round(time_cost, rates)
+
+    def _take_losses(self) -> None:
+        remaining, is_timed = self._cap_remaining, self._problem.time_cap is not None
+        if self._checking or is_timed or self.kept <= self._headroom():
+            lost = max(0, self._left - (remaining - is_timed * self._reserve))
+            self._left, self._not_for_check = self._left - lost, max(0, self._not_for_check - lost)
+        elif self._problem.is_async or self._left > remaining + self.kept - self.floor():
+            # The choice bears it all, so that the check has the reserve for its own losses.
+            self._left = min(self._left, remaining - self._reserve)
+
+    def floor(self) -> float:
+        """What the cap must keep from the present phase, however many of its calls are lost."""
+        if self._checking or math.isinf(self._left) or self._planned < self.kept:
+            return 0
+        return self.kept - SPARE_FOR_CHOICE * (self.kept - self._headroom())
+
+    def at_risk(self, intact: float) -> float | None:
+        """In the check, the most that may be in flight. `intact` is what the cap has left or has spent on answers."""
+        if not self._checking or math.isinf(self._planned) or self._problem.time_cap is not None:
+            return None
+        return max(LEAST_AT_RISK * self._for_check, AT_RISK * (min(intact, self._intact) - self._needed))
 
     def admits(self, queries: Iterable[Query], count: int, *, overlapping: bool) -> int:
         """How many of these `count` queries, from the first, can be in flight together."""
@@ -184,6 +221,8 @@ class BudgetPlanner:
         share = self._share_for_check(max(0, self._planned - headroom))
         if share and (load := costs.loading()[1]):
             share = max(share, min(load + share / 2, self._planned / 2))
+        if share and math.isfinite(share):
+            share = max(share, min(costs.beside_stragglers(share), self._planned / 2))
         self._for_check = min(share, needed) if costs.exact and math.isfinite(self._planned) else share
         self.kept = headroom + min(share, needed)
 
@@ -215,11 +254,15 @@ class BudgetPlanner:
 
     def begin_check(self, rows: Sequence[int]) -> None:
         """These candidates will be asked in it."""
-        self._checking, self._left = True, min(self._left, self._cap_remaining)
+        usable = self._cap_remaining - self._reserve * (self._problem.time_cap is not None)
+        self._checking, self._left = True, min(max(self._left, min(self.kept, self._planned)), usable)
         if math.isinf(self._left):
             self._left = self._for_check
         elif self._left > self._for_check:
             self._not_for_check = self._left - self._for_check
+        needed = min(self._left, self.kept)
+        self._needed = self._on_answers + (1 - SPARE_IN_CHECK) * needed
+        self._intact = self._on_answers + self._cap_remaining
         self._mix = np.bincount(rows, minlength=len(self._mix)) / len(rows)
         self.reprice()
 

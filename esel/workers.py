@@ -4,7 +4,9 @@ import asyncio
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, Protocol
 
-from esel.calls import CallId, Response
+from esel.calls import CallId, Failure, Fault, Response
+
+CANCELLED = Failure(Fault.UNDECIDED, "it had no reply when the time was up", billed=True)
 
 
 class ReplicaDied(Exception):
@@ -23,7 +25,8 @@ class Worker(Protocol):
     async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> list[tuple[CallId, Response]]:
         """Start these calls. Return all that have finished, once there is one or the time is up.
 
-        Raises EselError if it can never answer again.
+        With None for its request, a call that a model has in flight is cancelled. Raises EselError if it can never
+        answer again.
         """
 
 
@@ -53,13 +56,16 @@ class TaskPool:
         self._wakeup.set()
 
     async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> list[tuple[CallId, Response]]:
-        for call_id, request in calls:
+        cancelled = {call_id for call_id, request in calls if request is None}
+        for task in [task for task, call_id in self._running.items() if call_id in cancelled] if cancelled else ():
+            task.cancel()
+        for call_id, request in (call for call in calls if call[1] is not None):
             task = asyncio.create_task(self._call(request))
             task.add_done_callback(self._finish)
             self._running[task] = call_id
         await wait_and_clear(self._wakeup, timeout)
         finished, self._finished = self._finished, []
-        return [(self._running.pop(task), task.result()) for task in finished]
+        return [(self._running.pop(task), CANCELLED if task.cancelled() else task.result()) for task in finished]
 
     async def cancel(self) -> None:
         for task in self._running:

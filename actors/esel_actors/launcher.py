@@ -16,6 +16,7 @@ from esel.backends import check_installed
 from esel.config.models import ModelConfig, TransformersConfig
 from esel.display.progress import ProgressDisplay
 from esel.errors import EselError, InputError, RunStopped
+from esel.files import PRIVATE_FILE
 from esel.live.interrupts import Interrupted, interrupts
 from esel.live.progress import Progress
 from esel.replicas.placement import Node, Resources, best_allocation, check_fit, turn_advice, turns
@@ -147,6 +148,7 @@ def _pickled(workload: ConfigWorkload, folder: Path) -> Iterator[Path]:
     """As a call's argument, it would leave a copy of all the tasks in Ray's object store for the whole run."""
     path = folder / ".workload"
     try:
+        path.touch(PRIVATE_FILE)
         with path.open("wb") as file:
             cloudpickle.dump(workload, file)
         yield path

@@ -6,6 +6,7 @@ rival under pairwise feedback. Written in those terms, the paper's two eliminati
 """
 
 from abc import ABC, abstractmethod
+from array import array
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -21,6 +22,7 @@ from esel.outcomes import MISSED, PENDING, SOLVED, UNASKED, UNKNOWN, Cells, Floa
 
 PENDING_SHARE = 0.7
 MAX_AHEAD = 100_000
+LAGGING = 3  # queries of one candidate; fewer may be stragglers
 
 
 class Board(ABC):
@@ -38,6 +40,9 @@ class Board(ABC):
         self.ahead: Callable[[], tuple[Indices, Indices]] | None = None  # the rows and items likely to be bought later
         self._pending: Indices = np.empty(0, dtype=np.intp)  # to `look`, these are still unasked
         self._pending_calls: Indices = np.empty(0, dtype=np.intp)
+        # Queries take turns from 0 as they are sent. These are the pending ones', and each candidate's latest to be in.
+        self._pending_turns, self._latest_in = self._pending_calls, np.full(m, -1)
+        self._askers = array("i")  # the candidate of each turn
 
     @property
     def saw_unknown(self) -> bool:
@@ -117,6 +122,23 @@ class Board(ABC):
             yield from self._round(self._pending[:0], 0)
         yield from self._catch_up(last=last)
 
+    def keep_abreast(self, lag: int) -> Asking[None]:
+        """Wait for any candidate that is slow on all its queries, until it is no more than `lag` queries behind.
+
+        Otherwise the others would be seen sooner, and be given the calls that it has earned.
+        """
+        while True:
+            rows, turns = self.pending.candidates, self._pending_turns
+            old = turns < len(self._askers) - lag
+            behind = np.bincount(rows[old & (turns > self._latest_in[rows])], minlength=1)
+            if behind.max() < LAGGING:
+                return
+            yield from self._round(self._pending[:0], len(rows) - max(1, int((~old).sum()) // 8))
+
+    def latest(self, count: int) -> Indices:
+        """The candidates of so many of the latest queries."""
+        return np.array(self._askers[max(0, len(self._askers) - count) :], dtype=np.intp)
+
     def _catch_up(self, *, last: bool = False) -> Asking[None]:
         """Ask failed queries again, as far as that is due and the caps allow."""
         with suppress(Exhausted):
@@ -166,6 +188,11 @@ class Board(ABC):
         waiting = result.outcomes == PENDING
         settled, outcomes = out[~waiting], result.outcomes[~waiting]
         batch = batch if len(out) == count and not waiting.any() else self._batch(settled)[0]
+        if meter.overlaps:
+            turns = np.concatenate([self._pending_turns, len(self._askers) + np.arange(count)])
+            np.maximum.at(self._latest_in, batch.candidates, turns[~waiting])
+            self._pending_turns = turns[waiting]
+            self._askers.extend(self._batch(queries[:count])[0].candidates.tolist())
         self.failures.note(settled, batch, outcomes, self.calls_to_finish)
         if outcomes.min(initial=0) < UNKNOWN:
             batch, outcomes = batch.part(outcomes != UNASKED), np.maximum(outcomes[outcomes != UNASKED], UNKNOWN)

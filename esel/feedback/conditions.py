@@ -16,6 +16,7 @@ class ModelState(NamedTuple):
     load_seconds: float | None  # each of these is None until it has been measured
     seconds_per_call: float | None  # between two replies
     latency: float | None
+    stragglers: int = 0  # under a budget in time, the slots that overdue calls hold, unless the model has hung
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Conditions:
     models: list[ModelState]  # in the order of their first candidates, and then a judge that is none of them
     model_of: Indices  # for each candidate
     fit: int  # how many of the models on GPUs can be loaded together
+    speed_counts: bool = False  # the budget is in time or pays for GPUs, so a slow call costs more of it
 
     @property
     def taking_turns(self) -> bool:

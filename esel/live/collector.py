@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -10,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from esel.calls import Answer, Call, Failure, Fault, Finding, Key, PendingQuery, Query, Recorded
-from esel.feedback.protocol import FAILED, Batch
+from esel.feedback.protocol import FAILED, HUNG, Batch
 from esel.live.answers import AnswerRecorder
 from esel.live.dispatcher import Dispatcher
 from esel.live.grading import Grades
@@ -24,6 +25,7 @@ MAX_IN_PROGRESS = 20_000  # queries; bounds memory
 YIELD_SECONDS = 0.02  # of work, after which the event loop gets a turn
 AHEAD_FILL = 1.25  # calls are bought early until this many times the workers' slots are out
 STRAGGLERS = 0.2  # the share of a round's queries that comes in last
+GLANCE_SECONDS = 0.1  # between two looks for overdue calls
 PASSING = (Fault.TRANSIENT, Fault.THROTTLED)
 ABANDONED = -4  # still in flight when the time was up
 
@@ -80,7 +82,8 @@ class Collector:
         ahead = queries_at(batch.ahead, np.arange(len(batch.ahead.tasks))) if batch.ahead else iter(())
         self.asked, self.settled, outcomes[places] = len(places), 0, PENDING
         place_of: dict[PendingQuery, int] = {}
-        stragglers_since = None
+        stragglers_since, glanced_at, were_out = None, time.monotonic(), len(in_progress)
+        impatient = max_pending > 0 and dispatcher.is_timed  # overdue calls then stay pending, and hold up no round
         while True:
             for place, query in itertools.islice(unsent, MAX_IN_PROGRESS - len(place_of)):
                 if query not in in_progress:
@@ -98,12 +101,19 @@ class Collector:
                     self.settled += 1
             if self.asked - self.settled <= max_pending:
                 break
+            if impatient and time.monotonic() >= glanced_at + GLANCE_SECONDS:
+                glanced_at, has_news = time.monotonic(), self.settled or self.asked > were_out
+                if has_news and self.asked - self.settled - dispatcher.stuck() <= max_pending:
+                    break
             if self.asked - self.settled <= STRAGGLERS * self.asked:
                 stragglers_since = stragglers_since or time.monotonic()
-            if not (finished or await dispatcher.wait()):
+            if not (finished or await dispatcher.wait(GLANCE_SECONDS if impatient else math.inf)):
                 dispatcher.withdraw()
+                hung = dispatcher.hung()
                 for pending, place in place_of.items():
-                    outcomes[place] = ABANDONED if dispatcher.is_in_flight(pending) else UNASKED
+                    late = HUNG if pending.query.row in hung else ABANDONED
+                    outcomes[place] = late if dispatcher.is_in_flight(pending) else UNASKED
+                dispatcher.cancel_overdue()
                 self.settled += len(place_of)
                 place_of.clear()
                 in_progress.clear()

@@ -1,6 +1,8 @@
 """Runs queries' plans: each call goes to its request queue as soon as it is known to be needed."""
 
 import asyncio
+import math
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -125,16 +127,34 @@ class Dispatcher:
         """Meant for after `withdraw`, when no call is queued. One that is being graded counts."""
         return pending.finding is not None or any(call.key in self._waiters for call in pending.wanted)
 
+    @property
+    def is_timed(self) -> bool:
+        return self._cap.clock is not None
+
+    def stuck(self) -> int:
+        """How many queries wait for a call that is overdue, or that is behind such calls."""
+        keys = (key for queue in self._queues.values() for key in queue.stuck(self._cap))
+        return len({pending for key in keys for pending in self._waiters.get(key, ())})
+
+    def cancel_overdue(self) -> None:
+        for queue in self._queues.values():
+            queue.cancel_overdue(self._cap)
+
+    def hung(self) -> set[int | None]:
+        return {row for queue in self._queues.values() for row in queue.hung(self._cap)}
+
     def start(self) -> None:
         """Have the queues send what they have been given, while the caller does something else."""
         if in_event_loop():
             self._start_queues()
 
-    async def wait(self) -> bool:
-        """Until some query has finished. False if none can, because the cap has been reached or the time is up.
+    async def wait(self, patience: float = math.inf) -> bool:
+        """Until some query has finished, or for so many seconds.
 
-        If the run is stopping, this raises its error once the calls in flight are recorded.
+        False if none can, because the cap has been reached or the time is up. If the run is stopping, this raises its
+        error once the calls in flight are recorded.
         """
+        until = time.monotonic() + patience
         while True:
             if in_event_loop():
                 self._start_queues()
@@ -149,7 +169,9 @@ class Dispatcher:
                 raise self._stop.error
             if over or (self._finished and not self._stop.error):
                 return bool(self._finished)
-            await wait_and_clear(self._wakeup, min(seconds, POLL_SECONDS if self._held else MAX_WAIT_SECONDS))
+            if time.monotonic() >= until and not self._stop.error:
+                return True
+            await wait_and_clear(self._wakeup, min(seconds, patience, POLL_SECONDS if self._held else MAX_WAIT_SECONDS))
 
     def withdraw(self) -> None:
         """Give up the queries in progress. Calls in flight are still recorded."""
@@ -218,6 +240,10 @@ class Dispatcher:
             self._wakeup.set()
         if self._running:
             self._start_queues()
+        if settled and self._cap.holds_back:
+            self._cap.holds_back = False
+            for name in self._running:
+                self._queues[name].wake()
         self._on_reply(settled)
 
     # Failures

@@ -9,13 +9,15 @@ import itertools
 import math
 import random
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from esel.budget import Money
-from esel.calls import Answer, Call, CallId, Failure, Fault, Response
+from esel.calls import Answer, Call, CallId, Failure, Fault, Key, Response
 from esel.errors import EselError, InputError, RunStopped
+from esel.live.lanes import Lanes
 from esel.live.progress import RECENT_ERRORS, RecentError
 from esel.spending.cap import SpendingCap
 from esel.workers import POLL_SECONDS, Worker
@@ -101,6 +103,9 @@ class RequestQueue:
         self._new: deque[_Attempt] = deque()
         self._retries: list[tuple[float, CallId, _Attempt]] = []  # a heap, by when they are due
         self._in_flight: dict[CallId, tuple[_Attempt, Money]] = {}  # and what each was charged
+        self._to_cancel: list[CallId] = []
+        self._lanes = Lanes(limits.slots)
+        self._held = defaultdict[int | None, deque[_Attempt]](deque)  # until their candidate's lane has room
         self._later: Iterator[Call | None] = iter(())
         self._later_count = 0
 
@@ -117,10 +122,15 @@ class RequestQueue:
 
     @property
     def has_waiting(self) -> bool:
-        return bool(self._new or self._retries or self._later_count)
+        return self._waiting > 0
+
+    @property
+    def _waiting(self) -> int:
+        return len(self._new) + len(self._retries) + self._later_count + sum(map(len, self._held.values()))
 
     def put(self, call: Call) -> None:
         self._new.append(_Attempt(next(self._call_ids), call))
+        self._lanes.expect(call)
 
     def put_later(self, calls: Iterator[Call | None], count: int) -> None:
         """Calls that are made from this iterator only as the queue gets short. It gives None for one not needed."""
@@ -132,16 +142,41 @@ class RequestQueue:
 
     def clear(self) -> list[Call]:
         """Withdraw the calls that are waiting."""
-        waiting = [*self._new, *(attempt for _, _, attempt in self._retries)]
+        waiting = [*self._new, *(attempt for _, _, attempt in self._retries), *itertools.chain(*self._held.values())]
+        self._held.clear()
         self._new, self._retries, self._later, self._later_count = deque(), [], iter(()), 0
         return [attempt.call for attempt in waiting]
+
+    def hung(self, cap: SpendingCap) -> set[int | None]:
+        """The candidates that have stopped answering."""
+        return self._lanes.hung(cap.usual_latency(self.name))
+
+    def stragglers(self, cap: SpendingCap) -> int:
+        """How many slots overdue calls keep from the candidates that do answer, under a budget in time."""
+        if not cap.clock or (cap.pricing[self.name].is_model and self.hung(cap)):
+            return 0
+        return len(self._lanes.overdue(cap.usual_latency(self.name)))
+
+    def cancel_overdue(self, cap: SpendingCap) -> None:
+        """Free a model's slots for the next phase. A function's call is left to end, since its thread would go on."""
+        if cap.pricing[self.name].is_model:
+            overdue = set(self._lanes.overdue(cap.usual_latency(self.name)))
+            self._to_cancel += [each for each, (attempt, _) in self._in_flight.items() if attempt.call.key in overdue]
+            self.wake()
+
+    def stuck(self, cap: SpendingCap) -> list[Key]:
+        """The calls that are overdue, and those that wait behind them."""
+        overdue, hung = self._lanes.overdue(cap.usual_latency(self.name)), self.hung(cap)
+        waiting = [each for row in hung for each in self._held.get(row, ())]
+        waiting += self._new if overdue and len(overdue) == len(self._in_flight) >= self._width else ()
+        return [*overdue, *(attempt.call.key for attempt in waiting)]
 
     def can_send(self, cap: SpendingCap) -> bool:
         while self._later_count and len(self._new) < READY_CALLS:
             self._later_count -= 1
             if call := next(self._later):
                 self.put(call)
-        waiting = self._retries[0][2] if self._retries else self._new[0] if self._new else None
+        waiting = self._retries[0][2] if self._retries else line[0] if (line := self._next_line(cap)) else None
         return waiting is not None and cap.affords(waiting.call)
 
     async def run(self, cap: SpendingCap, record: ReplyWriter, stop: StopFlag) -> None:
@@ -160,35 +195,50 @@ class RequestQueue:
             settled = []
             for call_id, response in finished:
                 attempt, charged = self._in_flight.pop(call_id)
+                self._lanes.ended(call_id, attempt.call, answered=isinstance(response, Answer))
                 if self._is_final(attempt, response := cap.settle(attempt.call, charged, response), stop):
                     settled.append((attempt.call, response))
             sending = not stop.error and self.can_send(cap)
-            self.backlog = len(self._in_flight) + sending * (len(self._new) + len(self._retries) + self._later_count)
+            self.backlog = len(self._in_flight) + sending * self._waiting
             replicas = self._worker.set_backlog(self.backlog)
             width = sending * self._width * replicas
             fresh = self._take(cap, min(width - len(self._in_flight), self._group * replicas))
             record(settled)  # and the charges for `fresh`, in the same write
             if not self.backlog:
                 return
-            soon = self._new and len(self._in_flight) < width and time.monotonic() >= self._held_until
+            soon = fresh and self.has_waiting and len(self._in_flight) < width and time.monotonic() >= self._held_until
             calls = [(attempt.id, attempt.call.request()) for attempt in fresh]
+            calls, self._to_cancel = [*calls, *((call_id, None) for call_id in self._to_cancel)], []
             finished = await self._worker.exchange(calls, STAGGER_SECONDS if soon else self._patience())
 
     def _take(self, cap: SpendingCap, most: int) -> list[_Attempt]:
         now = time.monotonic()
         taken: list[_Attempt] = []
         while len(taken) < most and now >= self._held_until:
-            retry = self._retries and self._retries[0][0] <= now
+            retry, line = self._retries and self._retries[0][0] <= now, self._next_line(cap)
             # A long retry queue holds new calls back from a dead server.
-            if not (retry or (self._new and len(self._retries) < max(self._limits.slots, MIN_RETRY_QUEUE))):
+            if not (retry or (line and len(self._retries) < max(self._limits.slots, MIN_RETRY_QUEUE))):
                 break
-            if not cap.affords((self._retries[0][2] if retry else self._new[0]).call):
+            call = (self._retries[0][2] if retry else line[0]).call
+            if not (cap.affords(call) and cap.can_risk(call)):
                 break
-            taken.append(attempt := heapq.heappop(self._retries)[2] if retry else self._new.popleft())
-            self._in_flight[attempt.id] = attempt, cap.charge(attempt.call)
+            taken.append(attempt := heapq.heappop(self._retries)[2] if retry else line.popleft())
+            self._in_flight[attempt.id] = attempt, cap.charge(call)
+            self._lanes.sent(attempt.id, call)
             if rate := self._limits.requests_per_minute:
                 self._next_send = max(self._next_send, now - CATCH_UP_SECONDS) + 60 / rate
         return taken
+
+    def _next_line(self, cap: SpendingCap) -> deque[_Attempt]:
+        """That of the oldest call that may go. Under a budget in time, a function's lanes have limits."""
+        if not cap.clock or cap.pricing[self.name].is_model:
+            return self._new
+        is_full = partial(self._lanes.is_full, sparing=cap.floor > 0)
+        if lines := [line for row, line in self._held.items() if line and not is_full(row)]:
+            return min(lines, key=lambda line: line[0].id)
+        while self._new and is_full(row := self._new[0].call.row):
+            self._held[row].append(self._new.popleft())
+        return self._new
 
     def _patience(self) -> float:
         """How long to wait for answers before something else may fall due."""

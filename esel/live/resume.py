@@ -14,6 +14,7 @@ from esel.ledger import Ledger, SelectionRow
 from esel.live.history import record_choice
 from esel.live.stored import stored_entries
 from esel.planner import BudgetPlanner
+from esel.policy_selection.verdict import still_stands
 from esel.result import Result, parse_result, with_names
 from esel.selectors.registry import DECISION_VERSION
 from esel.spending.cap import SpendingCap
@@ -29,6 +30,7 @@ class Opened:
 
     row: SelectionRow
     planner: BudgetPlanner
+    intact: float  # what the cap has left, or has spent on this selection's answers
     free: list[Query]  # that imported answers, or those from before it began, may settle
     notes: list[str]
     warnings: list[str]
@@ -39,7 +41,8 @@ def finished_result(ledger: Ledger, workload: Workload) -> Result | None:
     if not (results := [row.result for row in own_rows(ledger.selections(), workload) if row.result]):
         return None
     renames = (workload.problem.stored_names, workload.stored_models)
-    return with_names(parse_result(results[-1]), *({old: new for new, old in each.items()} for each in renames))
+    result = with_names(parse_result(results[-1]), *({old: new for new, old in each.items()} for each in renames))
+    return result if still_stands(result, workload.problem) else None
 
 
 def finish(ledger: Ledger, workload: Workload, cap: SpendingCap, result: Result, checked_on: Scorecard | None) -> None:
@@ -76,10 +79,12 @@ def open_selection(ledger: Ledger, workload: Workload, cap: SpendingCap, *, repl
             ledger.add_sources(workload.sources())
     cap.selection = row.id
     planned = math.inf if row.available is None else row.available
-    planner = BudgetPlanner(problem, planned, costs_for(workload), row.least_for_check)
+    planner = BudgetPlanner(problem, planned, costs_for(workload), row.least_for_check, cap.reserve)
     if planner.only_checks and not (baseline or reused.queries):
         raise InputError("holdout_budget: it takes the whole budget, and leaves nothing to choose with. Lower it.")
-    return Opened(row, planner, list(reused.queries), notes, warnings)
+    ((answers, dollars),) = ledger.ask("SELECT count(*), total(cost) FROM answers WHERE id > ?", [row.baseline])
+    intact = (cap.remaining or 0) + (as_money(dollars) if cap.is_money else answers)
+    return Opened(row, planner, intact, list(reused.queries), notes, warnings)
 
 
 def _unfinished(rows: Sequence[SelectionRow], workload: Workload) -> SelectionRow | None:

@@ -10,6 +10,7 @@ stay pending. The journal then also says which queries were still out, and what 
 import asyncio
 import hashlib
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -17,9 +18,9 @@ import numpy as np
 
 from esel.budget import in_time
 from esel.calls import Call, Response
-from esel.errors import EselError, describe, plural
+from esel.errors import EselError, describe, plural, some
 from esel.feedback.conditions import Conditions, ModelState
-from esel.feedback.protocol import FAILED, Asking, Batch, BatchResult
+from esel.feedback.protocol import FAILED, HUNG, Asking, Batch, BatchResult
 from esel.ledger import Ledger, Round
 from esel.live.answers import AnswerRecorder
 from esel.live.collector import ABANDONED, Collector, queries_at
@@ -31,6 +32,7 @@ from esel.live.progress import RECENT_ERRORS, Progress, Traffic
 from esel.live.records import OutcomeRecorder
 from esel.live.request_queue import RequestQueue, StopFlag
 from esel.live.resume import STARTS_AGAIN, finish, open_selection
+from esel.live.served import ServedWatch
 from esel.live.status_file import StatusFile
 from esel.live.transcript import Transcript
 from esel.live.warm_up import WarmUp
@@ -68,9 +70,11 @@ class Session:
             queues,
             scheduler,
         )
-        self._stop, self._monitor, self._began = StopFlag(), Monitor(workload, cap, scheduler), time.monotonic()
+        self._stop, self._began = StopFlag(), time.monotonic()
+        self._monitor = Monitor(workload, cap, queues, scheduler)
         self._notes: list[str] = []
         self._status = StatusFile(ledger.folder, self.progress)
+        self._served = ServedWatch(ledger, workload)
         self._begin(replay=True)
 
     def _begin(self, *, replay: bool) -> None:
@@ -100,12 +104,14 @@ class Session:
         self._notes += opened.notes
         self._time_cost = cap.time_cost  # as of the last round journaled
         self._pending: Batch | None = None
-        self._abandoned = 0
+        self._abandoned, self._slow = 0, Counter[str]()  # queries that were out when the time was up, and whose
         self._first_sent: tuple[float, int] | None = None  # when this process first had a reply, and what was left
         self._too_long: set[int] = set()  # tasks on which the budget could not hold a call's worst case
 
     def _heard(self, replies: Sequence[tuple[Call, Response]]) -> None:
         """A plain function runs outside any event loop, so this is the only time at which news of it can go out."""
+        if replaced := self._served.hear(replies):
+            self.stop(replaced)
         self._recorder.preview(replies)
         self._status.update()
 
@@ -236,7 +242,8 @@ class Session:
         told = self._journal[number] if number < len(self._journal) else None
         if told and told.batch not in (None, fingerprint):
             raise _LeftJournal
-        cap.set_aside, batch = planner.kept, new.after(self._pending) if self._pending else new
+        cap.set_aside, cap.floor, cap.at_risk = planner.kept, planner.floor(), planner.at_risk(self._opened.intact)
+        batch = new.after(self._pending) if self._pending else new
         if self._scheduler and self._workload.problem.is_async and (told is None and len(new.tasks)):
             self._scheduler.keep_only(
                 None if new.keep is None else set(map(self._workload.queue_of, new.keep.tolist()))
@@ -250,7 +257,7 @@ class Session:
         if self._workload.problem.is_async and self._workload.trial_tasks():
             self._warm_up.review(self._collector.failed_tasks, batch.part(waiting))
         told = told or self._write_round(number, fingerprint, outcomes)
-        self._abandoned += int((outcomes == ABANDONED).sum())
+        self._note_abandoned(batch.part((outcomes == ABANDONED) | (outcomes == HUNG)))
         outcomes[outcomes == ABANDONED] = UNKNOWN
         planner.end_round(new.candidates, told.remaining, told.time_cost, told.gpu_seconds_per_call)
         if self._answers:
@@ -258,9 +265,18 @@ class Session:
         conditions = None
         if told.models:
             fit, models = told.models
-            conditions = Conditions([ModelState(*each) for each in models], self._monitor.model_of, fit)
+            states = [ModelState(*each) for each in models]
+            conditions = Conditions(states, self._monitor.model_of, fit, planner.costs.charges_time)
             planner.costs.observe_models(conditions)
         return BatchResult(outcomes, self._collector.paid - paid, conditions)
+
+    def _note_abandoned(self, batch: Batch) -> None:
+        workload = self._workload
+        self._abandoned += len(batch.tasks)
+        for rows in zip(*(side.tolist() for side in (batch.candidates, batch.rivals) if side is not None), strict=True):
+            queues = {row: workload.queue_of(row) for row in rows}
+            names = workload.problem.candidates
+            self._slow.update({each if workload.pricing[each].is_model else names[row] for row, each in queues.items()})
 
     def _write_round(self, number: int, fingerprint: str, outcomes: Cells) -> Round:
         cap, before = self._cap, self._time_cost
@@ -331,8 +347,10 @@ class Session:
                 "had left. Those calls were not made, and their outcomes are unknown."
             )
         if self._abandoned:
+            slow = [f"{count:,} for {name}" for name, count in sorted(self._slow.items(), key=lambda x: (-x[1], x))]
             warnings.append(
-                f"When the time was up, {plural(self._abandoned, 'call')} had no reply. Those count as unknown."
+                f"When the time was up, {plural(self._abandoned, 'call')} had no reply: {some(slow, 3)}. "
+                "Those count as unknown."
             )
         waited, seconds = self._collector.straggler_seconds, time.monotonic() - self._began
         if not workload.problem.is_async and waited > max(NOTABLE_SECONDS, seconds / 2):
@@ -345,7 +363,7 @@ class Session:
             calls=cap.call_totals(workload.problem.grid, reused),
             candidates=sorted(recorder.records, key=lambda record: record.name),
             judge=recorder.judging(),
-            warnings=[*warnings, *cap.overruns.values(), *recorder.closing_warnings()],
+            warnings=[*warnings, *cap.overruns.values(), *recorder.closing_warnings(result.committee)],
             dollars=cap.dollars(),
             models=cap.models(),
         )

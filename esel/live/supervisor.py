@@ -1,4 +1,4 @@
-"""A config's run on a cluster, which begins again without any model that is dropped."""
+"""A config's run on a cluster, which begins again when a model is dropped, or is replaced behind its name."""
 
 from contextlib import suppress
 
@@ -10,6 +10,7 @@ from esel.ledger import Ledger
 from esel.live.progress import Progress
 from esel.live.request_queue import Limits, RequestQueue
 from esel.live.resume import finished_result
+from esel.live.served import ModelReplaced, as_served
 from esel.live.session import Session
 from esel.outcomes import as_sign
 from esel.replicas.scheduler import Cluster, ReplicaScheduler
@@ -57,6 +58,10 @@ class Supervisor:
             while True:
                 try:
                     return await self._session.run()
+                except ModelReplaced:
+                    if self._stopping:
+                        raise
+                    self._workload = as_served(self._ledger, self._workload)
                 except EselError as error:
                     self._workload = self._without_unloaded_models(error)
                 if finished := finished_result(self._ledger, self._workload):

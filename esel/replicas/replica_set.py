@@ -146,10 +146,12 @@ class ReplicaSet:
         if self.error and not (self._finished or any(replica.call_ids for replica in self.replicas)):
             raise self.error
         shares: dict[Replica, list[tuple[CallId, Any]]] = {replica: [] for replica in self.replicas if replica.ready}
-        for call in calls:
-            replica = min(shares, key=lambda each: len(each.call_ids))
-            replica.call_ids.add(call[0])
-            shares[replica].append(call)
+        for call_id, request in calls:
+            if request is not None:
+                min(shares, key=lambda each: len(each.call_ids)).call_ids.add(call_id)
+            for replica, share in shares.items():
+                if call_id in replica.call_ids:
+                    share.append((call_id, request))
         for replica, share in shares.items():
             if share or (replica.call_ids and not replica.tasks):
                 replica.spawn(self._guarded(replica, self._send(replica, share)))

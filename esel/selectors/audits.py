@@ -16,13 +16,14 @@ from esel.feedback.board import Board
 from esel.feedback.pair_board import MIRRORED, PairBoard
 from esel.feedback.protocol import Asking, Ending, Exhausted
 from esel.objectives.max_coverage import Coverage
-from esel.outcomes import MISSED, Cells, Floats, Indices, TaskLabel
+from esel.outcomes import MISSED, UNASKED, Cells, Floats, Indices, TaskLabel
 from esel.problem import Problem
 from esel.selectors.draws import Draws
 from esel.selectors.elimination import Elimination, draws_for, radius
 from esel.selectors.sorting import SORT_OVERHEAD, as_scores, sort
 
 EPSILON = 0.05
+FIRST_DRAWS, GROWTH = 8, 1.3  # of the steps in which several committees share a budget
 
 
 def fixed_size(rivals: int, epsilon: float, delta: float) -> int:
@@ -41,15 +42,33 @@ class Audit:
         self.rivals = np.delete(np.arange(board.m), committee) if isinstance(board, PairBoard) else np.arange(1)
         self._elimination = Elimination(self.rivals, 0 if adaptive else 2, delta, ends_alone=False)
         self._draws, self._drawn = Draws(seed, "audit", board.n_tasks), 0
+        self._tried = 0  # draws, with those of a batch that is under way
         self.waiting: Indices = np.empty(0, dtype=np.intp)
         self._champions = np.zeros(board.n_tasks, dtype=np.intp)
         self._doubtful = np.zeros(board.n_tasks, dtype=np.bool_)
 
     def refine(self, draws: int) -> Asking[None]:
-        yield from self._elimination.run(self, draws, self._board.meter)
+        try:
+            yield from self._elimination.run(self, draws, self._board.meter)
+        except Exhausted:
+            self._use_what_was_bought(draws)
+            raise
 
-    def refine_to(self, margin: float) -> Asking[None]:
-        yield from self.refine(draws_for(margin, len(self.rivals), self._delta))
+    def _use_what_was_bought(self, draws: int) -> None:
+        """The draws of the batch that was cut, up to the last task that was begun. The undecided widen the interval."""
+        board, elimination = self._board, self._elimination
+        if isinstance(board, PairBoard):
+            begun = (self.look(elimination.active, self.waiting) != UNASKED).all(axis=0)
+        else:
+            self.waiting = self._draws.read(elimination.r, self._tried - elimination.r)
+            begun = (board.block(self._committee, self.waiting) != UNASKED).any(axis=0)
+        firsts = np.unique(self._draws.read(0, elimination.r + len(begun)), return_index=True)[1] - elimination.r
+        count = min(1 + max((at for at in firsts.tolist() if at >= 0 and begun[at]), default=-1), draws - elimination.r)
+        with suppress(Exhausted):  # the cap on reads
+            elimination.use_known(self, self.look(elimination.active, self.waiting[:count]))
+
+    def draws_for(self, margin: float) -> int:
+        return draws_for(margin, len(self.rivals), self._delta)
 
     @property
     def value(self) -> float:
@@ -110,6 +129,7 @@ class Audit:
         count = int(min(count, max(1, board.meter.budget / price, self._elimination.r // 8)))
         if count > len(self.waiting):
             tasks = self._draws.read(self._drawn, count - len(self.waiting))
+            self._tried = self._drawn + len(tasks)
             if isinstance(board, PairBoard):
                 found = yield from board.find_champions(np.array(self._committee), tasks)
                 self._champions[tasks], self._doubtful[tasks] = found
@@ -152,12 +172,11 @@ def audit(board: Board, problem: Problem) -> Asking[Ending]:
                 size = fixed_size(len(audits[0].rivals), epsilon, delta)
                 if len(family) > 1:
                     size = family_size(constraints, epsilon, settings.delta)
-                for each in audits:
-                    yield from each.refine(size)
+                yield from _refine_together(board, dict.fromkeys(audits, size))
             elif len(family) > 1:
-                yield from _eliminate_committees(audits, epsilon)
+                yield from _eliminate_committees(board, audits, epsilon)
             else:
-                yield from audits[0].refine_to(epsilon)
+                yield from audits[0].refine(audits[0].draws_for(epsilon))
         finally:
             results = [(each.value, each.interval_for_scores if problem.scored else each.interval) for each in audits]
             _report(board, problem, results, by_lower_end=adaptive)
@@ -169,19 +188,30 @@ def audit(board: Board, problem: Problem) -> Asking[Ending]:
     return Ending.promising(claim, settings.delta, board.saw_unknown and "some outcomes are unknown")
 
 
-def _eliminate_committees(audits: list[Audit], epsilon: float) -> Asking[None]:
+def _refine_together(board: Board, draws: dict[Audit, int]) -> Asking[None]:
+    """Each to its number of draws. Where the budget may run out they keep abreast, so that none is left unmeasured."""
+    meter, most = board.meter, max(draws.values())
+    step = FIRST_DRAWS if len(draws) > 1 and meter.budget < math.inf and meter.rounds_left == math.inf else most
+    while True:
+        for each, last in draws.items():
+            yield from each.refine(min(step, last))
+        if step >= most:
+            return
+        step = math.ceil(GROWTH * step)
+
+
+def _eliminate_committees(board: Board, audits: list[Audit], epsilon: float) -> Asking[None]:
     """Halve the intervals phase by phase, and drop who is certainly behind, until one is certainly good enough."""
     width = 1.0
     while True:
         width = max(width / 2, epsilon)
-        for each in audits:
-            yield from each.refine_to(width / 2)
+        yield from _refine_together(board, {each: each.draws_for(width / 2) for each in audits})
         leader = max(audits, key=lambda each: each.interval[0])
         audits = [each for each in audits if each.interval[1] >= leader.interval[0] - epsilon]
         if width == epsilon or all(
             each is leader or each.interval[1] <= leader.interval[0] + epsilon for each in audits
         ):
-            yield from leader.refine_to(epsilon)
+            yield from leader.refine(leader.draws_for(epsilon))
             return
 
 
@@ -208,6 +238,7 @@ def _family_erm(board: PairBoard, problem: Problem, size: int, constraints: int)
 
 
 def _report(board: Board, problem: Problem, results: list[tuple[float, list[float]]], *, by_lower_end: bool) -> None:
-    best = max(range(len(results)), key=lambda place: (by_lower_end * results[place][1][0], results[place][0]))
+    merits = [(interval != [0, 1], by_lower_end * interval[0], value) for value, interval in results]
+    best = merits.index(max(merits))
     board.committee[:], board.estimates.audits = problem.audited[best], results
     board.estimates.value, board.estimates.interval = results[best]

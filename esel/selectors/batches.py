@@ -10,6 +10,7 @@ OPENING_WITH_TURNS = 0.4
 TRIED = 20  # tasks; once everyone has had so many, another opening is not worth loading every model
 OPENING_WINDOW = 0.7  # the opening fills at least this much of the window
 WINDOW_SHARE, WINDOW_SLOTS = 0.15, 2  # the queries that are out, against the budget and the workers' slots
+LONGEST_LAG = 1.5  # windows, of a slow candidate behind the others
 
 
 def ask_everyone(board: BinaryBoard, share: float) -> Asking[None]:
@@ -21,7 +22,7 @@ def ask_everyone(board: BinaryBoard, share: float) -> Asking[None]:
     queries = queries_left(board) * (OPENING_WITH_TURNS if turns else share)
     count = max(1, int(max(queries, OPENING_WINDOW * window) / board.m))
     tasks, rows = np.nonzero(board.cells[:, :count].T == UNASKED)
-    yield from send(board, rows, tasks, [], min(window, len(rows) // (50 if turns else 2)))
+    yield from send(board, rows, tasks, [], min(window, (len(rows) + len(board.pending.tasks)) // (50 if turns else 2)))
 
 
 def window_of(board: BinaryBoard) -> int:
@@ -48,8 +49,15 @@ def send(
 ) -> Asking[None]:
     count = queries_left(board)
     rows, tasks = rows[:count], tasks[:count]
+    speed_counts = board.meter.conditions and board.meter.conditions.speed_counts
     try:
-        yield from board.submit(rows, tasks, max_pending, keep) if board.meter.overlaps else board.buy(rows, tasks)
+        if not board.meter.overlaps:
+            yield from board.buy(rows, tasks)
+        elif speed_counts:  # a round that may leave nothing pending would wait for every straggler
+            yield from board.submit(rows, tasks, 1 if max_pending == 0 else max_pending, keep)
+        else:
+            yield from board.submit(rows, tasks, max_pending, keep)
+            yield from board.keep_abreast(int(LONGEST_LAG * window_of(board)))
     finally:
         asked = rows[with_pending(board, board.n_tasks)[rows, tasks] != UNASKED]
         tests = int(np.isin(asked, leaders).sum())

@@ -5,8 +5,9 @@ own best committee. A candidate's part of the round's batch grows with its nomin
 fellow nominees probably all miss and its own outcome is in doubt. No seat is ever final. In the end the committee that
 covers most, over many such tables, is chosen.
 
-A cell's value is divided by its price under a budget in dollars. Under `schedule: async` it is divided by the square
-root of its waiting time, and the next batch is picked while earlier ones are still out, from whatever has come in.
+A cell's value is divided by its price under a budget in dollars. Where the budget is in time or pays for GPUs, it is
+divided by the square root of its waiting time. Under `schedule: async` the next batch is picked while earlier ones are
+still out, from whatever has come in.
 """
 
 import math
@@ -118,11 +119,9 @@ class _ThompsonSampler:
                 break
         self._board.meter.contenders, self.leaders = len(rows), rows[2 * counts > len(committees)].tolist()
         self._board.meter.leaders = np.argsort(-self._nominations, kind="stable")[: committees.shape[1]].tolist()
-        own = self._model.cells[rows]
-        answers = ((own >= MISSED).sum(axis=1) + 1) / ((own != UNASKED).sum(axis=1) + 1)
-        weights = answers * np.sqrt(np.sqrt(counts))  # favourites get a little more than their share
-        offsets = random_shares(self._problem.settings.seed, ["turns", self._round], len(rows))
         meter = self._board.meter
+        weights = self._share_heard()[rows] * np.sqrt(np.sqrt(counts))  # favourites get a little more than their share
+        offsets = random_shares(self._problem.settings.seed, ["turns", self._round], len(rows))
         if meter.conditions:
             pending = (self._model.cells == PENDING).sum(axis=1)
             weights /= np.sqrt(waiting_times(meter.conditions, pending)[rows])
@@ -133,6 +132,18 @@ class _ThompsonSampler:
         places, tasks = _apportion(weights / prices, acquisition, 4 * count, offsets)
         affordable = max(1, int((prices[places].cumsum() <= count).sum()))
         return rows[places[:affordable]], tasks[:affordable]
+
+    def _share_heard(self) -> Floats:
+        """Of each candidate's queries, those that have given an outcome.
+
+        Unless speed counts, the latest queries stand in for the pending ones, whether or not they are in.
+        """
+        board, cells = self._board, self._model.cells
+        asked, known = (cells != UNASKED).sum(axis=1), (cells >= MISSED).sum(axis=1)
+        if (conditions := board.meter.conditions) and board.meter.overlaps and not conditions.speed_counts:
+            latest = np.bincount(board.latest(window_of(board)), minlength=board.m)
+            known = np.maximum(0, known + (cells == PENDING).sum(axis=1) - latest)
+        return np.asarray((known + 1) / (asked + 1))
 
     def _proving(self, members: list[int], count: int) -> tuple[Indices, Indices] | None:
         """Cells that can show the members to be separated, unless asking everyone would take loads or high prices."""

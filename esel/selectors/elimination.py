@@ -92,6 +92,12 @@ class Elimination:
                 if not self._advance(source, source.look(self.active, source.waiting[:size])):
                     break
 
+    def use_known(self, source: DrawSource, outcomes: Cells) -> None:
+        """Take all these draws (columns) of the active arms, when no more can be bought."""
+        source.use(self.active, outcomes.shape[1])
+        self._scores, self.r = self._scores + (outcomes == SOLVED).sum(axis=1), self.r + outcomes.shape[1]
+        self.counts = self.counts + (outcomes >= MISSED).sum(axis=1)
+
     def _over(self, last: int) -> bool:
         return self.r >= last or (self._ends_alone and self.r > 0 and len(self.active) == 1)
 

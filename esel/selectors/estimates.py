@@ -120,9 +120,8 @@ def cautious_best(
 
 
 def _best_first(board: Board) -> list[int]:
-    if board.estimates.singles is not None:
-        return board.estimates.singles
-    return list(np.argsort(-rates_alone(board), kind="stable").tolist())
+    order = board.estimates.singles or np.argsort(-rates_alone(board), kind="stable").tolist()
+    return sorted(order, key=board.failures.hung.__getitem__)
 
 
 def best_single(board: Board) -> int:

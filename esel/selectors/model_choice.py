@@ -32,7 +32,10 @@ def models_to_ask(conditions: Conditions, shares: Floats, calls_left: int) -> ND
 
 
 def waiting_times(conditions: Conditions, pending: Indices) -> Floats:
-    """For each candidate: how long a call would take, behind the `pending` ones of its model, against the median."""
+    """For each candidate: how long a call would take, behind the `pending` ones of its model, against the median.
+
+    They are all 1 where waiting takes nothing from the budget.
+    """
     queued = np.bincount(conditions.model_of, pending)
     seconds = np.array(
         [
@@ -40,7 +43,7 @@ def waiting_times(conditions: Conditions, pending: Indices) -> Floats:
             for model, count in zip(conditions.models, queued.tolist(), strict=False)
         ]
     )
-    if not seconds.any():
+    if not (conditions.speed_counts and seconds.any()):
         return np.ones(len(pending))
     ratios = np.where(seconds > 0, seconds / np.median(seconds[seconds > 0]), 1)
     return np.asarray(np.clip(ratios, 1 / MOST_SLOWER, MOST_SLOWER)[conditions.model_of])

@@ -5,7 +5,8 @@ is charged ahead; the difference comes back afterwards. So a crash can only make
 
 The cap covers every call ever sent from the folder. A selection plans with what was left when it began, less a
 reserve, and plans the same way when it is replayed. Calls that bought nothing (lost in a crash, timed out, or raised)
-thus come out of the reserve, then under `rounds` the held-out check, and only then alter the selector's decisions.
+come out of the reserve, and then out of the choice. The held-out check keeps its share: the choice cannot spend it, and
+no more is in flight at once than could be lost without harming it.
 """
 
 import math
@@ -15,6 +16,7 @@ from dataclasses import replace
 from esel.budget import Money, as_dollars, in_dollars
 from esel.calls import Answer, Call, Response
 from esel.ledger import Ledger, Usage
+from esel.planner import AT_RISK
 from esel.result import Calls, ModelUsage, Spending
 from esel.spending.clock import Clock
 from esel.spending.estimates import usual_worst_cases
@@ -29,7 +31,7 @@ LARGE_SHARE = 0.25  # of the cap, for one call's worst case
 class SpendingCap:
     """Owns each model's usage, and decides whether a call or a GPU can still be paid for.
 
-    `limit`, `reserve`, `remaining`, `in_flight` and `set_aside` are in the budget's unit.
+    `limit`, `reserve`, `remaining`, `in_flight`, `set_aside`, `floor` and `at_risk` are in the budget's unit.
     """
 
     def __init__(self, ledger: Ledger, workload: Workload, *, durable: bool) -> None:
@@ -43,13 +45,17 @@ class SpendingCap:
         self._gpu_cost: Money = 0  # the part of it that this process has paid for GPU time
         self.selection = 0  # the ledger's row that calls are charged to
         self.set_aside = 0.0  # for the held-out check; time for the choice may not come out of it
+        self.floor = 0.0  # the part of that which not even lost calls may take
+        self.at_risk: float | None = None  # in the check, the most that may be in flight
+        self.holds_back = False  # some call waits for those in flight
         self.in_flight = 0  # what has been charged for the calls that are out
         self.overruns: dict[str, str] = {}  # a warning for each model
         self._excess: dict[str, Money] = {}  # the most by which a call has passed its worst case
         self._changed: set[str] = set()
         self._unsaved_calls = 0
         self.speeds = {name: Speed() for name in workload.pricing}
-        self.clock = None if workload.problem.time_cap is None else Clock(ledger, workload.started_at)
+        time_cap = workload.problem.time_cap
+        self.clock = None if time_cap is None else Clock(ledger, workload.started_at, time_cap)
         self.limit_to(workload)
 
     def limit_to(self, workload: Workload) -> None:
@@ -92,10 +98,25 @@ class SpendingCap:
         if self.clock:
             return self.seconds_left > self.speeds[call.queue].slow_latency
         if not self.is_money:
-            return self.remaining != 0
+            return (left := self.remaining) is None or left > self.floor
         pricing = self.pricing[call.queue]
         lease = pricing.gpu_second * pricing.gpus * LEASE_SECONDS
-        return self.money_left >= self._worst(call) + (max(lease, self.reserve + self.set_aside) if lease else 0)
+        needed = (worst := self._worst(call)) + (max(lease, self.reserve + self.set_aside) if lease else 0)
+        return self.money_left >= needed and (not worst or self.money_left + self.in_flight > self.floor)
+
+    def can_risk(self, call: Call) -> bool:
+        """Whether it may join the calls in flight, whose whole charges a crash would lose."""
+        if not (self._durable and self.in_flight) or (self.at_risk is None and not self.is_money):
+            return True
+        most = AT_RISK * (self.money_left + self.in_flight - self.floor) if self.at_risk is None else self.at_risk
+        fits = not (charge := self._in_unit(self._worst(call))) or self.in_flight + charge <= most
+        self.holds_back |= not fits
+        return fits
+
+    def usual_latency(self, model: str) -> float:
+        """Until it has been measured, that of the slowest model that has been."""
+        known = (each.usual_latency for each in self.speeds.values())
+        return self.speeds[model].usual_latency or max(filter(None, known), default=math.inf)
 
     def charge(self, call: Call) -> Money:
         """Count a call that is about to be sent, and charge its worst case, which is returned."""

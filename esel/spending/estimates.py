@@ -16,6 +16,7 @@ from esel.workloads.base import Workload
 ASSUMED_CALLS_A_SECOND = 5  # of a replica, until it has been measured
 ASSUMED_LATENCY = 10  # seconds, likewise,
 LONGEST_ASSUMED = 0.01  # or this share of a budget in time, so that a short one still sends calls to measure
+STRAGGLING, CHECK_LATENCIES = 1.25, 3
 SAMPLED_TASKS = 20  # to tell what an ordinary task's calls can cost
 
 
@@ -122,6 +123,7 @@ class TimeCosts(CallCosts):
         self._on_gpus: list[str] = []
         self._measured: dict[str, float] = {}
         self._turns: Conditions | None = None  # if the models take turns
+        self._free_slots, self._slowest = 1.0, 0.0
 
     def amount(self, response: Response) -> int:
         return 0
@@ -130,6 +132,8 @@ class TimeCosts(CallCosts):
         models = dict(zip(self._names, conditions.models, strict=False))
         self._measured |= {name: model.seconds_per_call for name, model in models.items() if model.seconds_per_call}
         self._on_gpus = [name for name, model in models.items() if model.on_gpus]
+        self._free_slots = min(1 - model.stragglers / model.slots for model in models.values())
+        self._slowest = max(model.latency or 0 for model in models.values())
         self._turns = conditions if conditions.taking_turns else None
         self._seconds_per_call |= {name: self._latency / model.slots for name, model in models.items()}
         if self._turns:  # too fast a guess would give the first turns all the time
@@ -143,6 +147,10 @@ class TimeCosts(CallCosts):
         checked = min(2 * self._workload.problem.settings.k, len(self._on_gpus))  # the members, and the best singles
         loads = max(1, math.ceil(checked / max(1, turns.fit)) - 1)  # the first turn is loaded already
         return 1000 * turns.load_seconds * turns.turns_to_come, 1000 * turns.load_seconds * loads
+
+    def beside_stragglers(self, share: float) -> float:
+        """They hold slots, and more will. It also needs time for a few replies of the slowest model."""
+        return max(share / max(0.1, self._free_slots) ** STRAGGLING, 1000 * CHECK_LATENCIES * self._slowest)
 
     def mean(self, row: int | None, *, with_gpus: bool = True) -> float:
         return 1000 * self._seconds_per_call.get(self._workload.queue_of(row), 0)

@@ -172,12 +172,13 @@ def test_a_worst_case_near_the_cap_is_named_and_correcting_it_buys_more(tmp_path
     assert esel.select(*POOL, **options, max_call_cost=0.02).calls.spent > 400
 
 
-def test_lost_money_comes_out_of_the_check_before_it_changes_the_choice(tmp_path):
+@pytest.mark.parametrize("crashes", [2, 7])
+def test_lost_money_comes_out_of_the_reserve_and_then_out_of_the_choice(tmp_path, crashes):
     calls = []
 
     def solves(task, candidate):
         calls.append(task)
-        if len(calls) in (40, 80, 120, 160, 200, 240, 280):
+        if len(calls) in (40, 80, 120, 160, 200, 240, 280)[:crashes]:
             raise Crash
         return esel.Outcome(TABLE[candidate, task], cost=0.01)
 
@@ -187,8 +188,9 @@ def test_lost_money_comes_out_of_the_check_before_it_changes_the_choice(tmp_path
                 return esel.select(*POOL, solves=solves, budget="$5", max_call_cost=0.1, out=out, max_rounds=12)
 
     shaken, steady = run(tmp_path / "shaken"), run(tmp_path / "steady")
-    assert (shaken.committee, shaken.value, shaken.calls.lost) == (steady.committee, steady.value, 7)
-    assert 0 < shaken.holdout.tasks < steady.holdout.tasks
+    assert shaken.calls.lost == crashes
+    assert ((shaken.committee, shaken.value) == (steady.committee, steady.value)) == (crashes == 2)
+    assert shaken.holdout.tasks >= 0.85 * steady.holdout.tasks
     assert shaken.dollars.spent <= 5
 
 
@@ -311,7 +313,7 @@ def test_a_dry_run_spends_and_writes_nothing_and_its_ceilings_hold(priced, endpo
     assert plan["candidates"] == [f"m{n}/{prompt}" for n in range(3) for prompt in ("bare", "terse")]
     assert plan["prompt"]["messages"] == [{"role": "user", "content": f"Say #{plan['prompt']['task'][1:]}"}]
     assert plan["calls"] == {"cap": 500, "spent": 0, "left": 500, "ceiling": 500}
-    assert plan["dollars"]["ceiling"] == pytest.approx(500 * (1000 * 20 + 200 * 5) / 1e6, rel=0.01)
+    assert plan["dollars"]["ceiling"] == pytest.approx(500 * (1000 * 20 + 200 * 5 * 1.25) / 1e6, rel=0.01)
 
     result = priced.run()
     assert plan["holdout_tasks"] == pytest.approx(result.holdout.tasks, rel=0.5)
