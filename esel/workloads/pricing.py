@@ -17,7 +17,6 @@ CACHE_WRITE = 1.25  # times the price of input, unless more is known. OpenAI and
 REASONING_TOKENS = 131_072  # allowed where a reply's limit leaves its reasoning out
 A_TOKEN = BILLION // 10**6  # money, at a dollar for a million
 STATED = "the config"
-__all__ = ["Pricing", "reply_limit"]
 
 
 @dataclass(frozen=True)
