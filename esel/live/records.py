@@ -206,7 +206,7 @@ class OutcomeRecorder:
                 )
         return warnings[:FEW_CUTS]
 
-    def closing_warnings(self, members: Sequence[str] = ()) -> list[str]:
+    def closing_warnings(self, members: Sequence[str]) -> list[str]:
         warnings = self._decided_by_truncation(members)
         if self.unknown:
             worst = max(self.records, key=lambda record: record.unknown)

@@ -12,7 +12,7 @@ from esel.feedback.answers import unanswered, with_means
 from esel.feedback.board import BinaryBoard
 from esel.feedback.protocol import Asking, Exhausted
 from esel.objectives.base import LEAST_GROWTH
-from esel.outcomes import MISSED, UNASKED, Floats, Indices
+from esel.outcomes import MISSED, UNASKED, UNKNOWN, Floats, Indices
 from esel.policies.form import Policy
 from esel.problem import Problem
 from esel.selectors.imputation import cell_costs
@@ -42,11 +42,14 @@ class Player:
         self._rows = dict(zip(policy.members, problem.rows(policy.members), strict=True))
         self._tasks = problem.tasks[board.first_task : board.first_task + board.n_tasks]
         self._decided: dict[int, _Decided] = {}
+        self._provisional: set[int] = set()  # decided, but with a failed call that may yet be made again
 
     def waits_for(self, task: int) -> list[int]:
         """The rows to ask next. None are left once the task is decided."""
-        if task in self._decided:
+        if task in self._decided and task not in self._provisional:
             return []
+        self._provisional.discard(task)
+        self._decided.pop(task, None)
         board, batches = self._board, []
         assert board.answers is not None
         outcomes, ballots = board.cells[:, task], board.answers.ballots[:, board.first_task + task]
@@ -66,6 +69,8 @@ class Player:
         except StopIteration as end:
             outcome = MISSED if end.value.member is None else outcomes[self._rows[end.value.member]]
             self._decided[task] = _Decided(int(outcome), batches)
+            if any(outcomes[row] == UNKNOWN for rows in batches for row in rows):
+                self._provisional.add(task)
             return []
 
     def may_ask(self, task: int) -> list[int]:

@@ -51,7 +51,8 @@ class Imputer:
         assert answers is not None
         cells, ballots = board.cells[:, : self.size], answers.ballots[:, : self.size]
         answered, failed = cells >= MISSED, unanswered(cells, ballots)
-        usable = well_known(answered, failed, self._groups) if final else np.asarray(answered.any(axis=1))
+        alive = ~board.failures.hung[:, None] | board.failures.hung[answered.any(axis=1)].all()
+        usable = well_known(answered & alive, failed, self._groups) if final else np.asarray(answered.any(axis=1))
         costs = cell_costs(board, problem)[:, : self.size]
         self.priced = bool(problem.needs_costs) or not np.isnan(costs[usable, 0]).any()
         usable[problem.included] = True
