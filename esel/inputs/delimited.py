@@ -4,8 +4,8 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 from pathlib import Path
 
 from esel.errors import InputError
@@ -17,23 +17,14 @@ OPENING_CHARACTERS = 1 << 22
 Row = tuple[int, list[str]]  # the line on which it starts, and its cells
 
 
-def read_delimited(path: Path, text: str, columns: Sequence[str] = ()) -> tuple[list[str], list[Row]]:
+def read_delimited(path: Path, text: str, columns: Sequence[str] = ()) -> tuple[list[str], Iterator[Row]]:
     """The header, and the rows below it. `columns` is the header of a file that has none."""
-    return tabulate(path, [*([(0, list(columns))] if columns else []), *all_rows(path, text)], titled=not columns)
+    return tabulate(path, chain([(0, list(columns))] if columns else [], all_rows(path, text)), titled=not columns)
 
 
-def all_rows(path: Path, text: str) -> list[Row]:
+def all_rows(path: Path, text: str) -> Iterator[Row]:
     separator, text = _separated(path, text)
-    return list(_rows(path, text, separator))
-
-
-def opening(path: Path, text: str) -> tuple[str, list[str], int]:
-    """The separator, the header, and the line on which the rows begin."""
-    separator, text = _separated(path, text[:OPENING_CHARACTERS])
-    header, rows = tabulate(path, list(islice(_rows(path, text, separator), SAMPLE_ROWS)))
-    if not rows:
-        raise InputError(f"{path}: the file holds no rows.")
-    return separator, header, rows[0][0]
+    return _rows(path, text, separator)
 
 
 def _separated(path: Path, text: str) -> tuple[str, str]:
@@ -49,7 +40,7 @@ def _rows(path: Path, text: str, separator: str) -> Iterator[Row]:
     line = 1
     try:
         for cells in reader:
-            if any(cell.strip() for cell in cells):
+            if "".join(cells).strip():
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error:
@@ -71,11 +62,12 @@ def _fit(path: Path, text: str, separator: str) -> tuple[int, int]:
     return (count if width > 1 else 0), width
 
 
-def tabulate(path: Path, rows: list[Row], *, titled: bool = True) -> tuple[list[str], list[Row]]:
+def tabulate(path: Path, rows: Iterable[Row], *, titled: bool = True) -> tuple[list[str], Iterator[Row]]:
     """Find the header below any titles, and check that every row fits it."""
-    if not rows:
+    rest = iter(rows)
+    if not (rows := list(islice(rest, SAMPLE_ROWS))):
         raise InputError(f"{path}: the file is empty.")
-    filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in rows[:SAMPLE_ROWS]]
+    filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in rows]
     usual = Counter(filled[::-1]).most_common(1)[0][0]
     start = next(place for place, count in enumerate(filled) if count >= usual or count > max(1, usual / 2))
     start *= titled
@@ -83,14 +75,18 @@ def tabulate(path: Path, rows: list[Row], *, titled: bool = True) -> tuple[list[
     name, count = Counter(filter(None, header)).most_common(1)[0]
     if count > 1:
         raise InputError(f"{path}, line {line}: {count} columns are called {name!r}. Rename them, or add a header row.")
-    needed = max(place for place, name in enumerate(header) if name) + 1
-    body = []
-    for line, cells in rows[start + 1 :]:
-        if len(cells) < needed or any(cell.strip() for cell in cells[len(header) :]):
-            raise InputError(
-                f"{path}, line {line}: {len(cells)} cells, but the header has {needed}. Put quotes around "
-                "cells that hold the separator, and remove any notes below the table."
-            )
-        if [cell.strip() for cell in cells] != header:  # joined files repeat it
-            body.append((line, (cells + [""] * len(header))[: len(header)]))
-    return header, body
+    return header, _fitted(path, header, chain(rows[start + 1 :], rest))
+
+
+def _fitted(path: Path, header: list[str], rows: Iterable[Row]) -> Iterator[Row]:
+    width, needed = len(header), max(place for place, name in enumerate(header) if name) + 1
+    for line, cells in rows:
+        if len(cells) != width:
+            if len(cells) < needed or "".join(cells[width:]).strip():
+                raise InputError(
+                    f"{path}, line {line}: {len(cells)} cells, but the header has {needed}. Put quotes around "
+                    "cells that hold the separator, and remove any notes below the table."
+                )
+            cells = (cells + [""] * width)[:width]
+        if cells[0].strip() != header[0] or [cell.strip() for cell in cells] != header:  # joined files repeat it
+            yield line, cells

@@ -21,11 +21,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def encoding_of(raw: bytes) -> str:
-    if marked := next((name for mark, name in MARKS if raw.startswith(mark)), None):
-        return marked
-    head = raw[:200]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    return "utf-8" if even + odd <= len(head) // 4 else "utf-16-le" if odd > even else "utf-16-be"
+    return next((name for mark, name in MARKS if raw.startswith(mark)), "utf-8")
 
 
 def known_encoding(name: str) -> str:
@@ -37,7 +33,7 @@ def known_encoding(name: str) -> str:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """With any line endings. Unless it is UTF-8 or UTF-16, its encoding must be named: it could be any of several."""
+    """With any line endings. An encoding other than UTF-8 must be named, unless a byte-order mark gives it."""
     raw = read_bytes(path)
     encoding = encoding or encoding_of(raw)
     try:
@@ -50,6 +46,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             f"{path}, line {line}: this is not {encoding.upper()} text. Save it as UTF-8. For tasks or a table, you "
             "can instead name its encoding: --encoding cp1252, or in a config encoding: cp1252."
         ) from None
+    if "\0" in text[:2]:  # valid UTF-8, but no text begins so
+        raise InputError(f"{path}: this is not text. For UTF-16 with no byte-order mark, give --encoding utf-16-le.")
     text = text.lstrip("\ufeff").removesuffix("\x1a")
     if not text.strip():
         raise InputError(f"{path}: the file is empty.")

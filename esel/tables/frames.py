@@ -2,17 +2,17 @@
 
 import io
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from esel.errors import InputError, describe, suggest
-from esel.inputs.delimited import Row, opening, read_delimited, tabulate
+from esel.inputs.delimited import Row, read_delimited, tabulate
 from esel.inputs.records import ABSENT, as_name, at_path, json_values, records_in
 from esel.inputs.text import read_text
 from esel.tables.arrays import check_size
@@ -20,6 +20,7 @@ from esel.tables.columns import role_of
 
 MAX_FILE_BYTES = 8 << 30  # unpacked
 MAX_WORKBOOK_BYTES = 1 << 30  # likewise; a full sheet of a million rows and 15 columns is less
+BATCH_ROWS = 256
 SUFFIXES = (".parquet", ".pq", ".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".json", ".xlsx", ".npy", ".npz")
 
 
@@ -46,13 +47,8 @@ class Matrix:
     columns: list[str]
 
 
-def open_file(
-    path: Path, sheet: str | None, encoding: str | None, named: Sequence[str], *, quickly: bool
-) -> Frame | Matrix:
-    """`quickly` lets Arrow parse text. That forgives less, and cannot tell which line a row was on.
-
-    `named` are the columns that the user asked for, which may be dotted paths into JSON.
-    """
+def open_file(path: Path, sheet: str | None, encoding: str | None, named: Sequence[str]) -> Frame | Matrix:
+    """`named` are the columns that the user asked for, which may be dotted paths into JSON."""
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES:
         raise InputError(f"{path}: esel reads {', '.join(SUFFIXES)} files, and other tools' logs. This is neither.")
@@ -69,13 +65,7 @@ def open_file(
     except Exception as error:  # each library has its own errors for a damaged file
         raise InputError(f"{path}: not a readable {suffix} file ({describe(error)}).") from None
     text = read_text(path, encoding)
-    is_json = "json" in suffix
-    if quickly:
-        try:
-            return _quick_json(path, text) if is_json else _quick_delimited(path, text)
-        except pa.ArrowException as error:
-            raise InputError(str(error)) from None
-    return _json(path, text, named) if is_json else _from_rows(path, *read_delimited(path, text), unit="line")
+    return _json(path, text, named) if "json" in suffix else _from_rows(path, *read_delimited(path, text), unit="line")
 
 
 def _check_bytes(path: Path) -> None:
@@ -145,34 +135,17 @@ def _text(value: Any) -> str | None:
     return None if value is None else as_name(value)
 
 
-def _from_rows(path: Path, header: list[str], rows: list[Row], unit: str) -> Frame:
-    columns = [pa.array([cells[place] for _, cells in rows], pa.string()) for place in range(len(header))]
-    return Frame(path, header, columns, [line for line, _ in rows], unit)
-
-
-def _quick_delimited(path: Path, text: str) -> Frame:
-    import pyarrow.csv
-
-    separator, header, first_line = opening(path, text)
-    keys = [str(place) for place in range(len(header))]
-    table = pyarrow.csv.read_csv(
-        pa.BufferReader(text.split("\n", first_line - 1)[-1].encode()),
-        pyarrow.csv.ReadOptions(column_names=keys, block_size=1 << 24),
-        pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
-    )
-    if f'{separator} "' in text or pc.any(pc.equal(table.column(0), header[0] or "\0")).as_py():
-        raise InputError("spaces before quotes, or a repeated header")
-    return Frame(path, header, [column.combine_chunks() for column in table.columns])
-
-
-def _quick_json(path: Path, text: str) -> Frame:
-    import pyarrow.json
-
-    table = pyarrow.json.read_json(pa.BufferReader(text.encode()))
-    if table.num_rows < 2 or any(pa.types.is_temporal(kind) or pa.types.is_nested(kind) for kind in table.schema.types):
-        raise InputError("not plain JSON lines")
-    return _from_arrow(path, table)
+def _from_rows(path: Path, header: list[str], rows: Iterator[Row], unit: str) -> Frame:
+    """A few rows at a time, since a million of them take far more room and time as Python's objects."""
+    lines: list[int] = []
+    pieces, width = [pa.array([], pa.large_string())], len(header)
+    while batch := list(islice(rows, BATCH_ROWS)):
+        numbers, cells = zip(*batch, strict=True)
+        lines += numbers
+        pieces.append(pa.array(list(chain.from_iterable(cells)), pa.large_string()))
+    flat = pa.concat_arrays(pieces)
+    columns = [flat.take(np.arange(place, len(flat), width)).cast(pa.string()) for place in range(width)]
+    return Frame(path, header, columns, lines, unit)
 
 
 def _json(path: Path, text: str, named: Sequence[str]) -> Frame:
@@ -182,7 +155,7 @@ def _json(path: Path, text: str, named: Sequence[str]) -> Frame:
     if len(items) == 1:
         listed = records_in(items[0], wrapped=True)
         lines, items = None, _unnested(items[0]) if listed is None else listed
-    rows = [dict(enumerate(item)) if isinstance(item, list) else item for item in items]
+    rows: list[Any] = [dict(enumerate(item)) if isinstance(item, list) else item for item in items]
     frame = Frame(path, [], [], lines, "line" if lines else "item")
     for number, row in enumerate(rows):
         if not isinstance(row, dict):
@@ -191,9 +164,10 @@ def _json(path: Path, text: str, named: Sequence[str]) -> Frame:
             raise InputError(f"{frame.place(number)}: {len(row)} scores, but the first has {len(rows[0])}.")
         if len(row) == 2 and len(inner := [value for value in row.values() if isinstance(value, dict)]) == 1:
             rows[number] = {key: value for key, value in row.items() if value is not inner[0]} | inner[0]
-        paths = {name: at_path(row, name) for name in named}
-        rows[number] |= {name: value for name, value in paths.items() if value is not ABSENT}
-    keys = list(dict.fromkeys(key for row in rows for key in row))
+        for name in named:
+            if (value := at_path(row, name)) is not ABSENT:
+                rows[number][name] = value
+    keys = list(dict.fromkeys(chain.from_iterable(rows)))
     columns = [pa.array([_text(row.get(key)) for row in rows], pa.string()) for key in keys]
     return Frame(path, [str(key) for key in keys], columns, lines, frame.unit)
 

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -27,7 +26,6 @@ from esel.tables.logs.votes import holds_battles, read_battles
 from esel.tables.table import Table, Texts
 from esel.tables.total_rows import without_summaries
 
-QUICK_BYTES = 1 << 20
 LAYOUT_FLAGS = (
     "candidate_column",
     "task_column",
@@ -67,17 +65,9 @@ def read_recorded(paths: Sequence[Path], reading: Reading, narrow: Callable[[Tab
 
     flags = [value for name, value in reading if name.endswith("_column") and value]
     named = [name.strip() for flag in flags for name in flag.split(",") if "." in name]
-
-    def read(quickly: bool) -> Table:
-        opened = [open_file(path, reading.sheet, reading.encoding, named, quickly=quickly) for path in files]
-        table = _from_files(opened, files, logged, reading)
-        return replace(table, texts=texts) if logs else table
-
-    table = None
-    if sum(path.stat().st_size for path in files) > QUICK_BYTES:
-        with suppress(InputError):  # the careful reader may manage, and otherwise names the line
-            table = read(quickly=True)
-    table = table or read(quickly=False)
+    opened = [open_file(path, reading.sheet, reading.encoding, named) for path in files]
+    table = _from_files(opened, files, logged, reading)
+    table = replace(table, texts=texts) if logs else table
     table = replace(table, notes=list(dict.fromkeys([*notes, *table.notes])))
     table = narrow(table) if narrow else table
     if table.battles is not None:

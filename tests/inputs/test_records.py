@@ -7,6 +7,7 @@ import pytest
 from esel import InputError
 from esel.config.tasks import label_tasks, read_known
 from esel.inputs.records import read_records
+from esel.inputs.text import read_text
 
 ROWS = [
     {"id": "007", "question": 'Say "hi", then;\nstop\u2028now', "gold": "ไทย"},
@@ -17,7 +18,14 @@ JSONL = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
 NO_PARTS = dict.fromkeys(("id", "cluster", "group"))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+def test_utf_16_without_its_mark_must_be_named(tmp_path):
+    (path := tmp_path / "a.csv").write_bytes("id,question\n1,Why?\n".encode("utf-16-le"))
+    with pytest.raises(InputError, match="give --encoding utf-16-le"):
+        read_text(path)
+    assert read_text(path, "utf-16-le") == "id,question\n1,Why?\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize(
     ("name", "text"),
     [

@@ -7,7 +7,6 @@ import pyarrow.parquet as pq
 import pytest
 
 from esel import InputError
-from esel.tables import read
 from esel.tables.layout import Reading
 from esel.tables.read import read_table
 
@@ -21,10 +20,8 @@ def cells(path, **reading):
     return {(c, t.id): table.scores[i, j] for i, c in enumerate(table.candidates) for j, t in enumerate(table.tasks)}
 
 
-@pytest.fixture(params=["careful", "quick"])
-def write(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(read, "QUICK_BYTES", 0 if request.param == "quick" else 10**9)
-
+@pytest.fixture
+def write(tmp_path):
     def write(text, name="t.csv", encoding="utf-8"):
         (tmp_path / name).write_bytes(text.encode(encoding))
         return tmp_path / name
