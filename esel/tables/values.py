@@ -34,10 +34,16 @@ def is_score(text: str) -> bool:
     return (text := _tidy(text)) in WORDS or any(number.fullmatch(text) for number in _NUMBERS.values())
 
 
+def _decoded(column: Any) -> Any:
+    """Polars gives its text as views, which few of Arrow's functions take."""
+    if pa.types.is_dictionary(column.type):
+        return _decoded(column.dictionary).take(column.indices)
+    return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column
+
+
 def as_scores(column: Any, decimal: str | None, place: Callable[[int], str]) -> NDArray[np.float64]:
     """Numbers, with NaN for a missing cell. `place` says where the cell with that index is."""
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+    column = _decoded(column)
     if pa.types.is_nested(column.type) or pa.types.is_temporal(column.type):
         raise InputError(f"{place(0)}: this column holds {column.type} values, not scores.")
     textual = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
@@ -53,6 +59,7 @@ def as_scores(column: Any, decimal: str | None, place: Callable[[int], str]) -> 
 
 def without_currency(column: Any) -> Any:
     """Spreadsheets save a cost as "$0.12" or "0,12 €"."""
+    column = _decoded(column)
     textual = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
     return pc.replace_substring_regex(column, r"[\s\p{Zs}]*\p{Sc}[\s\p{Zs}]*", "") if textual else column
 
@@ -99,8 +106,7 @@ def _spelled(encoded: Any, decimal: str | None, place: Callable[[int], str]) -> 
 
 def as_names(column: Any) -> tuple[list[str], NDArray[np.intp]]:
     """The distinct names, and each row's number among them. A blank is the name ""."""
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+    column = _decoded(column)
     if pa.types.is_nested(column.type):
         column = pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())
     typed = column.cast(pa.string()).fill_null("").dictionary_encode()

@@ -1,6 +1,8 @@
 """DataFrames and Arrow tables, as tasks and as scores."""
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 
@@ -11,19 +13,18 @@ TASKS = list("uvwxyz")
 LONG = [{"model": name, "task": task, "score": own[n]} for name, own in SOLVED.items() for n, task in enumerate(TASKS)]
 
 
-def pandas():
-    return pytest.importorskip("pandas")
-
-
 @pytest.mark.parametrize(
     "make",
     [
         lambda: pa.Table.from_pylist(LONG),
         lambda: pa.table({"task": TASKS, **SOLVED}),
-        lambda: pandas().DataFrame(LONG),
-        lambda: pandas().DataFrame(SOLVED),
-        lambda: pandas().DataFrame(SOLVED, index=TASKS).T,
-        lambda: pandas().DataFrame(LONG).pivot(index="task", columns="model", values="score"),
+        lambda: pl.DataFrame(LONG),
+        lambda: pl.DataFrame(LONG).cast({"model": pl.Categorical, "score": pl.Boolean}),
+        lambda: pl.DataFrame({"task": TASKS, **SOLVED}),
+        lambda: pd.DataFrame(LONG),
+        lambda: pd.DataFrame(SOLVED),
+        lambda: pd.DataFrame(SOLVED, index=TASKS).T,
+        lambda: pd.DataFrame(LONG).pivot(index="task", columns="model", values="score"),
     ],
 )
 def test_scores_are_read_by_name(make):
@@ -32,7 +33,7 @@ def test_scores_are_read_by_name(make):
     assert sorted(esel.replay(make(), 2, holdout=0).committee) == ["left", "right"]
 
 
-@pytest.mark.parametrize("make", [pa.table, lambda columns: pandas().DataFrame(columns).set_index("id")])
+@pytest.mark.parametrize("make", [pa.table, pl.DataFrame, lambda columns: pd.DataFrame(columns).set_index("id")])
 def test_a_tables_rows_are_the_tasks(make):
     seen = set()
 
