@@ -29,7 +29,7 @@ def _sizes(value: Any) -> Any:
     """Sizes of committee: one, several, or as text a list such as `1,3,5` or a range such as `1-7`."""
     if not isinstance(value, str):
         return list(value) if isinstance(value, Iterable) else [value]
-    if not (span := re.fullmatch(r"\s*(\d{1,6})\s*(?:-|\.\.|:)\s*(\d{1,6})\s*", value)):
+    if not (span := re.fullmatch(r"\s*(\d{1,6})\s*-\s*(\d{1,6})\s*", value)):
         return value.split(",")
     if int(span[1]) > int(span[2]):
         raise ValueError(f"the range {value} runs backwards; give the smaller size first")
@@ -77,7 +77,7 @@ Amounts = dict[str, Annotated[Number, Field(ge=0)]]
 
 class Settings(Strict):
     k: Annotated[Count, BeforeValidator(_one_size)]  # of a range, the largest
-    min_k: Count | None = None  # of a range, the smallest
+    min_k: Count | None = None  # of a range, the smallest; it is no key for users
     tolerance: Annotated[Number, BeforeValidator(_percent), AfterValidator(_below_one)] | None = None
     objective: Literal["coverage", "accuracy", "cost"] = "coverage"
     negative_weights: bool = False
@@ -106,6 +106,8 @@ class Settings(Strict):
     @model_validator(mode="before")
     @classmethod
     def _split_range(cls, values: Any) -> Any:
+        if isinstance(values, Mapping) and values.get("min_k") is not None:
+            raise ValueError("min_k is not a setting. Write the range as k, such as 1-5")
         with suppress(ValueError, TypeError, KeyError):  # the fields' own checks say what is wrong
             sizes = _sizes(values["k"])
             if len(sizes) > 1 and sizes == list(range(max(1, sizes[0]), sizes[-1] + 1)):

@@ -12,12 +12,10 @@ from esel.graders.structured import Json
 
 
 def _expand(section: Any) -> Any:
-    """`grader: module:function`, or that as the type, is short for the `python` grader."""
-    if isinstance(section, str):
-        section = {"type": section}
-    if isinstance(section, dict) and ":" in str(section.get("type")):
-        return {**section, "type": "python", "function": section["type"]}
-    return section
+    """`grader: module:function` is short for the `python` grader, and any other name for its type."""
+    if not isinstance(section, str):
+        return section
+    return {"type": "python", "function": section} if ":" in section else {"type": section}
 
 
 GraderConfig = Annotated[

@@ -29,7 +29,7 @@ if __name__ == "__main__":
             "holdout": 0,
             "models": {"m": {"backend": "openai", "model": "m", "base_url": "http://never-called.invalid/v1"}},
             "prompts": prompts,
-            "grader": {"type": "slow:check", "concurrency": 16},
+            "grader": {"type": "python", "function": "slow:check", "concurrency": 16},
         }
         for file, content in {
             "tasks.json": [{"id": n} for n in range(TASKS)],

@@ -24,7 +24,7 @@ def check(answer, task):
 @pytest.mark.slow
 def test_grades_are_spread_and_a_node_that_cannot_grade_costs_no_cell(project, tmp_path):
     (project.folder / "own.py").write_text(GRADER)
-    project.config |= {"grader": {"type": "own:check", "concurrency": 4}, "holdout": 0}
+    project.config |= {"grader": {"type": "python", "function": "own:check", "concurrency": 4}, "holdout": 0}
     nodes = Nodes()
     try:
         nodes.tell("add " + json.dumps({"env_vars": {"NODE": "worker"}}))

@@ -23,7 +23,7 @@ def check(answer, task):
 
 def own(tmp_path, **options):
     (tmp_path / "own.py").write_text(OWN)
-    return grader_for({"type": "own:check", **options}, [{"folder": str(tmp_path)}], tmp_path)
+    return grader_for({"type": "python", "function": "own:check", **options}, [{"folder": str(tmp_path)}], tmp_path)
 
 
 def is_gone(pid):

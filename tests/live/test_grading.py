@@ -38,7 +38,7 @@ def test_grades_run_side_by_side(project, known):
     (project.folder / "warm").touch()
     project.tasks = project.tasks[:12]
     project.config |= {
-        "grader": {"type": "own:check", "concurrency": 3},
+        "grader": {"type": "python", "function": "own:check", "concurrency": 3},
         "holdout": 0,
         "max_rounds": 1,
         "method": "erm",
@@ -57,7 +57,7 @@ def test_an_exit_a_crash_and_a_hang_cost_their_own_cells_and_replay_alike(projec
     project.config |= {"holdout": 0, "method": "erm", "schedule": schedule}
     first = [task.id for task in project.workload().problem.tasks[:3]]  # the trial task is among them
     (project.folder / "own.py").write_text(FAILING % tuple(first))
-    project.config["grader"] = {"type": "own:check", "concurrency": 2, "timeout": 1}
+    project.config["grader"] = {"type": "python", "function": "own:check", "concurrency": 2, "timeout": 1}
     result = project.run()
     assert {(record.answered, record.unknown) for record in result.candidates} == {(17, 3)}
     for fate, task in zip(

@@ -8,7 +8,7 @@ from esel.inputs.validation import validate
 from esel.settings import Settings
 
 
-@pytest.mark.parametrize("k", ["2-4", " 2..4 ", range(2, 5), [2, 3, 4]])
+@pytest.mark.parametrize("k", ["2-4", " 2 - 4 ", range(2, 5), [2, 3, 4]])
 def test_a_range_gives_its_ends(k):
     settings = validate(Settings, {"k": k, "tolerance": "1.5%"})
     assert (settings.min_k, settings.k, settings.tolerance) == (2, 4, 0.015)
@@ -18,6 +18,8 @@ def test_a_range_gives_its_ends(k):
     ("k", "options", "message"),
     [
         ("1-3", {}, "k: a range needs a tolerance"),
+        ("1..3", {"tolerance": 0.01}, "k: should be a valid integer"),
+        (3, {"tolerance": 0.01, "min_k": 1}, "min_k is not a setting"),
         ("3-1", {"tolerance": 0.01}, "k: the range 3-1 runs backwards"),
         ("1,3", {"tolerance": 0.01}, "k: give one size, or with tolerance a range"),
         ("0-3", {"tolerance": 0.01}, "k: give one size"),
