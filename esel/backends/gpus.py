@@ -2,8 +2,9 @@
 
 import asyncio
 import os
-import subprocess
 import time
+
+import pynvml
 
 from esel.backends.vllm_engine import engine_options
 from esel.config.models import VllmConfig
@@ -14,7 +15,7 @@ LARGEST_SHARE = 0.95  # that is asked to be free, since the driver always keeps 
 
 
 async def await_free_memory(config: VllmConfig) -> str | None:
-    """What is short, if memory does not come free. Where nvidia-smi cannot tell, the engine is left to."""
+    """What is short, if memory does not come free. Where the driver cannot tell, the engine is left to."""
     share = engine_options(config).get("gpu_memory_utilization", USUAL_SHARE)
     if not (config.gpus and isinstance(share, int | float) and share <= 1):
         return None
@@ -24,22 +25,21 @@ async def await_free_memory(config: VllmConfig) -> str | None:
         if time.monotonic() > deadline:
             name, free, total = short[0]
             return (
-                f"GPU {name} has {free / 1024:.1f} GiB free and the engine needs {share * total / 1024:.1f}. "
+                f"GPU {name} has {free / 2**30:.1f} GiB free and the engine needs {share * total / 2**30:.1f}. "
                 "A process outside Ray's accounting holds the rest: end it, or lower gpu_memory_utilization"
             )
         await asyncio.sleep(1)
     return None
 
 
-def _memory() -> list[tuple[str, float, float]]:
-    """Each visible GPU's name, and its free and total MiB."""
-    if not (visible := os.environ.get("CUDA_VISIBLE_DEVICES")):
-        return []
-    query = ["--query-gpu=index,memory.free,memory.total", "--format=csv,noheader,nounits", f"--id={visible}"]
+def _memory() -> list[tuple[str, int, int]]:
+    """Each visible GPU's index or UUID, and its free and total bytes."""
+    names = os.environ.get("CUDA_VISIBLE_DEVICES", "").replace(",", " ").split()
     try:
-        table = subprocess.run(["nvidia-smi", *query], capture_output=True, text=True, timeout=20, check=True).stdout
-        return [
-            (name, float(free), float(total)) for name, free, total in (row.split(",") for row in table.splitlines())
-        ]
-    except (OSError, ValueError, subprocess.SubprocessError):
+        pynvml.nvmlInit()
+        by_index, by_uuid = pynvml.nvmlDeviceGetHandleByIndex, pynvml.nvmlDeviceGetHandleByUUID
+        found = [pynvml.nvmlDeviceGetMemoryInfo(by_index(int(n)) if n.isdigit() else by_uuid(n)) for n in names]
+        pynvml.nvmlShutdown()
+    except pynvml.NVMLError:
         return []
+    return [(name, memory.free, memory.total) for name, memory in zip(names, found, strict=True)]

@@ -64,6 +64,8 @@ def curve_of(run: FinishedRun) -> Curve | None:
 
 
 def share_ticks(low: float, high: float) -> list[float]:
-    step = next((step for step in (0.01, 0.02, 0.05, 0.1) if high - low <= 5 * step), 0.2)
-    first, last = max(0, math.ceil(low / step - 1.5)), min(round(1 / step), math.floor(high / step + 1.25))
-    return [number * step for number in range(first, max(last, first + 1) + 1)]
+    """Whole percentages around these shares, with a margin."""
+    from matplotlib.ticker import MaxNLocator  # slow to import
+
+    locator = MaxNLocator(6, steps=[1, 2, 5, 10], integer=True)
+    return [float(tick) / 100 for tick in locator.tick_values(max(0, 100 * low - 1), min(100, 100 * high + 1))]

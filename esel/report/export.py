@@ -6,10 +6,10 @@ from typing import Any
 
 from esel.errors import RunStopped
 from esel.files import replace_text, require_replaceable
+from esel.inputs.masking import MASK
 from esel.ownership import is_replaceable, sealed
 from esel.report.litellm import address_variables, proxy_config
 from esel.report.quoting import unquoted
-from esel.report.redaction import MASK
 from esel.report.runs import CONTRADICTED, FinishedRun
 from esel.report.workbook import Sheet, write_workbook
 

@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-MASK = "[key]"
-MIN_SECRET = 8  # shorter keys are placeholders ("EMPTY"), and an answer may well contain one
+from esel.inputs.masking import MASK, masked
+
+SHORTEST_SHARED = 8  # a placeholder that is masked in what is shared changes no grade
 
 _VARIABLE = re.compile(r"(KEY|TOKEN|SECRET|PASSWORD)$", re.IGNORECASE)
 _KEY_LIKE = re.compile(r"[\w.+/=:-]{12,}")
@@ -14,11 +15,11 @@ _SETTING = re.compile(
     r"(api|access|auth|bearer|hf|private|secret|subscription)[-_]?(key|token)$|authorization$|password$|secret$|^token$",
     re.IGNORECASE,
 )
-_SHAPES = (
-    r"\bsk-[\w-]{0,80}?[A-Za-z0-9]{20}[\w-]*",
-    r"\b(?:hf_|gsk_|xai-)[A-Za-z0-9]{30,}",
-    r"\bAIza[\w-]{35}",
-    r"(?<=Bearer )[\w.+/=-]{20,}",
+_SHAPES = re.compile(
+    r"\bsk-[\w-]{0,80}?[A-Za-z0-9]{20}[\w-]*"
+    r"|\b(?:hf_|gsk_|xai-)[A-Za-z0-9]{30,}"
+    r"|\bAIza[\w-]{35}"
+    r"|(?<=Bearer )[\w.+/=-]{20,}"
 )
 _TEMPLATE_CODE = re.compile(r"\{\{.*?\}\}|\{%.*?%\}", re.DOTALL)
 
@@ -31,11 +32,10 @@ class Redactor:
     def __init__(self, variables: Iterable[str | None] = ()) -> None:
         keys = {os.environ.get(name, "").strip() for name in variables if name}
         keys |= {value for name, value in os.environ.items() if _VARIABLE.search(name) and _KEY_LIKE.fullmatch(value)}
-        longest_first = sorted((key for key in keys if len(key) >= MIN_SECRET), key=len, reverse=True)
-        self._pattern = re.compile("|".join([*map(re.escape, longest_first), *_SHAPES]))
+        self._keys = keys
 
     def text(self, text: str) -> str:
-        return self._pattern.sub(MASK, text)
+        return _SHAPES.sub(MASK, masked(text, self._keys, SHORTEST_SHARED))
 
     def data(self, value: Any) -> Any:
         """A copy of a JSON value."""

@@ -9,8 +9,9 @@ from typing import Any
 from esel.config.project import Setup
 from esel.errors import InputError
 from esel.files import replace_text
+from esel.inputs.masking import MASK
 from esel.inputs.yaml_file import YamlFile, dump_yaml
-from esel.report.redaction import MASK, Place, Redactor, masked_places, seemingly_masked
+from esel.report.redaction import Place, Redactor, masked_places, seemingly_masked
 
 STORED_CONFIG_VERSION = 2
 HEADER = "# The models, prompts and grader of one result, for esel serve. Keys are left out.\n"
@@ -57,6 +58,8 @@ def read_stored_config(path: Path) -> Setup:
         _unmask(file.data, file.data.pop("masked") if "masked" in file.data else seemingly_masked(file.data), original)
     except (LookupError, TypeError, AttributeError):
         raise InputError(damaged) from None
+    if isinstance(grader := file.data.get("grader"), dict) and ":" in str(grader.get("type")):  # an earlier spelling
+        grader.update(type="python", function=grader["type"])
     return Setup(file, {"k": 1}, original.parent)
 
 

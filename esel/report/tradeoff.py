@@ -77,9 +77,8 @@ def tradeoff_chart(result: Result) -> TradeoffChart | None:
 
 
 def _round_costs(low: float, high: float) -> list[float]:
-    decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
-        ticks = [tick for decade in decades for step in steps if low <= (tick := step * 10.0**decade) <= high]
-        if len(ticks) <= MAX_TICKS:
-            break
+    from matplotlib.ticker import LogLocator  # slow to import
+
+    steps = (1, 2, 5) if high < 100 * low else (1,)
+    ticks = [float(tick) for tick in LogLocator(subs=steps, numticks=99).tick_values(low, high) if low <= tick <= high]
     return ticks[:: max(1, math.ceil(len(ticks) / MAX_TICKS))]

@@ -1,60 +1,12 @@
-"""What the server has done, for Prometheus. No label takes its value from a request, so their number is fixed.
+"""What the server has done, for Prometheus. No label takes its value from a request, so their number is fixed."""
 
-The counts are plain numbers until they are scraped. Prometheus's own counters take a lock for each step, which
-one event loop does not need, and which came to a twentieth of the time for a request.
-"""
+from collections.abc import Iterable
 
-import bisect
-import collections
-import itertools
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
-from prometheus_client.registry import Collector
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from esel.calls import Answer, Response
 
 SECONDS = (0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 120.0, 300.0, 600.0)
-
-
-class Timings:
-    def __init__(self) -> None:
-        self._counts, self._total = [0] * (len(SECONDS) + 1), 0.0
-
-    def add(self, seconds: float) -> None:
-        self._counts[bisect.bisect_left(SECONDS, seconds)] += 1
-        self._total += seconds
-
-    def export(self, family: HistogramMetricFamily, *labels: str) -> None:
-        buckets = zip([*map(str, SECONDS), "+Inf"], itertools.accumulate(self._counts), strict=True)
-        family.add_metric(labels, list(buckets), self._total)
-
-
-@dataclass(slots=True)
-class MemberMetrics:
-    """One member's, or the judge's."""
-
-    calls: int = 0
-    failures: int = 0
-    wins: int = 0
-    input_tokens: int = 0
-    output_tokens: int = 0
-    dollars: float = 0
-    timings: Timings = field(default_factory=Timings)
-
-    def count(self, response: Response, seconds: float, dollars: float | None) -> None:
-        self.calls += 1
-        self.dollars += dollars or 0
-        self.timings.add(seconds)
-        if isinstance(response, Answer):
-            self.input_tokens += response.input_tokens
-            self.output_tokens += response.output_tokens
-        else:
-            self.failures += 1
-
-
 MEANINGS = {
     "calls": "Calls to a member or the judge",
     "failures": "Calls that gave no reply",
@@ -65,33 +17,35 @@ MEANINGS = {
 }
 
 
-class Metrics(Collector):
+class Metrics:
     """Owns the counts, and a registry that exports them."""
 
     def __init__(self, members: Iterable[str]) -> None:
-        self.members = {name: MemberMetrics() for name in members}
-        self.statuses = collections.Counter({200: 0})
-        self.timings, self.open_requests = Timings(), 0
-        self._registry = CollectorRegistry()
-        self._registry.register(self)
-        ProcessCollector(registry=self._registry)
+        registry = self.registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.open_requests = Gauge("esel_open_requests", "Chat requests being answered", registry=registry)
+        self.requests = Counter("esel_requests", "Chat requests, by HTTP status", ["status"], registry=registry)
+        self.requests.labels(200)
+        self.seconds = Histogram(
+            "esel_request_seconds", "Time for a chat request that was let in", buckets=SECONDS, registry=registry
+        )
+        self._call_seconds = Histogram(
+            "esel_member_seconds", "Time for a call, with its wait", ["member"], buckets=SECONDS, registry=registry
+        )
+        counters = {
+            key: Counter(f"esel_member_{key}", text, ["member"], registry=registry) for key, text in MEANINGS.items()
+        }
+        self.members = {name: {key: each.labels(name) for key, each in counters.items()} for name in members}
+        for name in self.members:
+            self._call_seconds.labels(name)  # so that it is exported before its first call
 
-    def collect(self) -> Iterator[Metric]:
-        yield GaugeMetricFamily("esel_open_requests", "Chat requests being answered", self.open_requests)
-        requests = CounterMetricFamily("esel_requests", "Chat requests, by HTTP status", labels=["status"])
-        for status, count in self.statuses.items():
-            requests.add_metric([str(status)], count)
-        whole = HistogramMetricFamily("esel_request_seconds", "Time for a chat request that was let in", labels=[])
-        self.timings.export(whole)
-        calls = HistogramMetricFamily("esel_member_seconds", "Time for a call, with its wait", labels=["member"])
-        for name, member in self.members.items():
-            member.timings.export(calls, name)
-        yield from (requests, whole, calls)
-        for key, meaning in MEANINGS.items():
-            counter = CounterMetricFamily(f"esel_member_{key}", meaning, labels=["member"])
-            for name, member in self.members.items():
-                counter.add_metric([name], getattr(member, key))
-            yield counter
-
-    def text(self) -> bytes:
-        return generate_latest(self._registry)
+    def count(self, member: str, response: Response, seconds: float, dollars: float | None) -> None:
+        counters = self.members[member]
+        counters["calls"].inc()
+        counters["dollars"].inc(dollars or 0)
+        self._call_seconds.labels(member).observe(seconds)
+        if isinstance(response, Answer):
+            counters["input_tokens"].inc(response.input_tokens)
+            counters["output_tokens"].inc(response.output_tokens)
+        else:
+            counters["failures"].inc()

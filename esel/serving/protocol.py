@@ -4,12 +4,12 @@ import json
 import random
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from esel.calls import Answer, Messages
 
-KEYS_READ = frozenset(["messages", "model", "stream", "stream_options", "fields", "tools", "n", "user"])
 ROLES = ("system", "developer", "user", "assistant", "tool")
 ERROR_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 
@@ -30,14 +30,25 @@ def invalid(param: str | None, message: str) -> ApiError:
     return ApiError(400, "invalid_request", message, param)
 
 
-@dataclass(slots=True)
-class ChatRequest:
-    messages: Messages
-    fields: dict[str, Any]
-    tools: list[Any]
-    stream: bool
-    stream_usage: bool
-    ignored: list[str]  # the parts of it that no member is sent
+class ChatRequest(BaseModel):
+    model_config = ConfigDict(strict=True, extra="allow")
+
+    messages: Messages = []
+    fields: dict[str, Any] = {}
+    tools: list[Any] = []
+    stream: bool = False
+    stream_options: dict[str, Any] = {}
+    n: Literal[1] = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_nulls(cls, body: Any) -> Any:
+        return {key: value for key, value in body.items() if value is not None} if isinstance(body, dict) else body
+
+    @property
+    def ignored(self) -> list[str]:
+        """The parts of it that no member is sent."""
+        return [key for key in self.model_extra or () if key not in ("model", "user")]
 
 
 def _refuse_constant(name: str) -> None:
@@ -49,36 +60,21 @@ _DECODER = json.JSONDecoder(parse_constant=_refuse_constant)
 
 def read_request(raw: bytes) -> ChatRequest:
     try:
-        body = _DECODER.decode(raw.decode("utf-8-sig"))
+        request = ChatRequest.model_validate(_DECODER.decode(raw.decode("utf-8-sig")))
+    except ValidationError as error:
+        fault = error.errors()[0]
+        if not (param := "".join(f"[{key}]" if isinstance(key, int) else key for key in fault["loc"])):
+            raise invalid(None, "The body must be a JSON object.") from None
+        raise invalid(param, f"`{param}` {fault['msg'].removeprefix('Input ')}.") from None
     except (ValueError, RecursionError) as error:
         raise invalid(None, f"The body is not valid JSON in UTF-8 ({error}).") from None
-    if not isinstance(body, dict):
-        raise invalid(None, "The body must be a JSON object.")
-    messages = _optional(body, "messages", list, "a list") or []
-    fields = _optional(body, "fields", dict, "an object") or {}
-    if not (messages or fields):
+    if not (request.messages or request.fields):
         raise invalid("messages", "Give at least one message, or the task's fields under `fields`.")
-    for number, message in enumerate(messages):
-        if not (isinstance(message, dict) and message.get("role") in ROLES):
+    for number, message in enumerate(request.messages):
+        if message.get("role") not in ROLES:
             raise invalid(f"messages[{number}]", f"Each message needs a role, one of: {', '.join(ROLES)}.")
         check_content(message.get("content"), f"messages[{number}].content")
-    if body.get("n") not in (None, 1):
-        raise invalid("n", "This server returns one choice. Leave n out, or set it to 1.")
-    options = _optional(body, "stream_options", dict, "an object") or {}
-    return ChatRequest(
-        messages,
-        fields,
-        _optional(body, "tools", list, "a list") or [],
-        bool(_optional(body, "stream", bool, "true or false")),
-        bool(options.get("include_usage")),
-        [key for key, value in body.items() if key not in KEYS_READ and value is not None],
-    )
-
-
-def _optional(body: dict[str, Any], key: str, kind: type, name: str) -> Any:
-    if not isinstance(value := body.get(key), kind) and value is not None:
-        raise invalid(key, f"`{key}` must be {name}.")
-    return value
+    return request
 
 
 def check_content(content: Any, param: str) -> None:

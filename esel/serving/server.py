@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
-from prometheus_client import CONTENT_TYPE_LATEST
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from esel.errors import describe
 from esel.serving import protocol
@@ -91,7 +91,7 @@ class Server:
             self._service.warn("a fault", f"Warning: a request met a fault in esel: {describe(error)}")
             response = _refusal(ApiError(500, "internal_error", "The server met a fault, which is in its log."))
         if request.path == CHAT_ROUTE:
-            self._service.metrics.statuses[response.status] += 1
+            self._service.metrics.requests.labels(response.status).inc()
         if self._stopping:
             response.force_close()
         return response
@@ -110,12 +110,12 @@ class Server:
             choice, usage, record = await self._service.answer(chat)
         finally:
             self.open_requests -= 1
-            self._service.metrics.timings.add(time.monotonic() - began)
+            self._service.metrics.seconds.observe(time.monotonic() - began)
             if self._stopping and not self.open_requests:
                 self._drained.set()
         name = self._service.system.name
         if chat.stream:
-            body = protocol.events(name, choice, usage if chat.stream_usage else None, record)
+            body = protocol.events(name, choice, usage if chat.stream_options.get("include_usage") else None, record)
             return web.Response(body=body, content_type="text/event-stream", headers={"Cache-Control": "no-cache"})
         return web.Response(body=protocol.completion(name, choice, usage, record), content_type="application/json")
 
@@ -149,8 +149,9 @@ class Server:
         return web.json_response({"status": status}, status=200 if status in ("ok", "degraded") else 503)
 
     async def _metrics(self, request: web.Request) -> web.Response:
-        self._service.metrics.open_requests = self.open_requests
-        return web.Response(body=self._service.metrics.text(), headers={"Content-Type": CONTENT_TYPE_LATEST})
+        self._service.metrics.open_requests.set(self.open_requests)
+        body = generate_latest(self._service.metrics.registry)
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 
 def _refusal(error: ApiError) -> web.Response:

@@ -69,7 +69,7 @@ class Service:
         response, pricing = await self.clients[model].ask(request), self._pricing[model]
         cost = None if pricing.gpu_second else pricing.cost(response, pricing.call)
         dollars = None if cost is None else as_dollars(cost)
-        self.metrics.members[who].count(response, time.monotonic() - began, dollars)
+        self.metrics.count(who, response, time.monotonic() - began, dollars)
         return response, dollars
 
     async def answer(self, request: ChatRequest) -> Reply:
@@ -79,7 +79,7 @@ class Service:
         # With no answer in any reply, a reply is still of more use to the client than an error.
         if (member := member or next(iter(calls.replies), None)) is None:
             raise calls.error()
-        self.metrics.members[member].wins += 1
+        self.metrics.members[member]["wins"].inc()
         record = {
             "method": self.method.name,
             "member": member,

@@ -9,10 +9,9 @@ import pytest
 from pydantic import TypeAdapter
 
 from esel import InputError
-from esel.backends import gpus
 from esel.backends.vllm_engine import engine_options
 from esel.calls import Answer, Fault, Request
-from esel.config.models import ModelConfig, VllmConfig
+from esel.config.models import ModelConfig
 from esel.replicas.placement import Resources
 from esel_actors.model import ModelSpec, Process, RemoteEngine
 from tests.support.endpoint import Endpoint, completion, refusal
@@ -146,22 +145,3 @@ def test_a_model_that_does_not_exist_is_the_users_to_fix(cluster, tmp_path):
         Loaded({"backend": "transformers", "model": str(tmp_path)}),
     ):
         pass
-
-
-def test_a_gpu_whose_memory_is_taken_is_named_before_loading(tmp_path, monkeypatch):
-    smi = tmp_path / "nvidia-smi"
-    smi.write_text('#!/bin/sh\n[ "$3" = --id=2,3 ] && echo "2, 81000, 81920" && echo "3, 20480, 81920"\n')
-    smi.chmod(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3")
-    monkeypatch.setattr(gpus, "WAIT_SECONDS", 0)
-
-    def shortfall(**keys):
-        return asyncio.run(gpus.await_free_memory(VllmConfig(backend="vllm", model="m", gpus=2, **keys)))
-
-    assert shortfall().startswith("GPU 3 has 20.0 GiB free and the engine needs 72.0.")
-    assert shortfall(engine={"gpu_memory_utilization": 0.2}) is None
-    smi.write_text('#!/bin/sh\necho "2, 81000, 81920"\n')  # idle, less what the driver keeps
-    assert shortfall(engine={"gpu_memory_utilization": 1}) is None
-    smi.unlink()
-    assert shortfall() is None

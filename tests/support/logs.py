@@ -1,12 +1,17 @@
 """Writes small logs in other tools' formats, and reads results back as plain cells."""
 
 import json
-import struct
-import zipfile
-import zlib
+import sys
 
 import numpy as np
-import zstandard
+
+if sys.version_info >= (3, 14):
+    import zipfile
+
+    from compression import zstd as zstandard
+else:
+    from backports import zstd as zstandard
+    from backports.zstd import zipfile
 
 from esel.tables.layout import Reading
 from esel.tables.read import read_table
@@ -64,20 +69,23 @@ def inspect_log(path, model, samples, task="quiz", zstd=False, status="success",
     return archive(path, {name: json.dumps(value).encode() for name, value in members.items()}, zstd)
 
 
+class TwoFrames:
+    def compress(self, content):
+        return zstandard.compress(content[:9]) + zstandard.compress(content[9:])
+
+    def flush(self):
+        return b""
+
+
 def archive(path, members, zstd=False):
     """With `zstd`, each member is two frames, as Inspect writes a large one."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_STORED if zstd else zipfile.ZIP_DEFLATED) as file:
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_ZSTANDARD if zstd else zipfile.ZIP_DEFLATED) as file:
         for name, content in members.items():
-            file.writestr(name, zstandard.compress(content[:9]) + zstandard.compress(content[9:]) if zstd else content)
-    if zstd:  # `zipfile` cannot write it, so the directory's method, checksum and size are put right by hand
-        raw, entry = bytearray(path.read_bytes()), -1
-        for content in members.values():
-            entry = raw.index(b"PK\1\2", entry + 1)
-            struct.pack_into("<H", raw, entry + 10, 93)
-            struct.pack_into("<I", raw, entry + 16, zlib.crc32(content))
-            struct.pack_into("<I", raw, entry + 24, len(content))
-        path.write_bytes(raw)
+            with file.open(name, "w") as member:
+                if zstd:
+                    member._compressor = TwoFrames()
+                member.write(content)
     return path
 
 

@@ -1,25 +1,27 @@
 """Reads the members of a zip archive, zstd ones included, within a limit on what is unpacked."""
 
-import io
-import struct
+import copy
+import sys
 import zipfile
 import zlib
 from pathlib import Path
 from typing import IO
 
-import zstandard
-
 from esel.errors import InputError, describe
 from esel.tables.frames import MAX_FILE_BYTES
 
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
 MAX_MEMBER_BYTES = 1 << 30
-ZSTD = 93  # the zip method, which `zipfile` lacks before Python 3.14
-LOCAL_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the name and of the extra field
+ZSTD = 93  # the zip method
 
 
 class Archive:
     def __init__(self, path: Path, file: IO[bytes]) -> None:
-        self._path, self._file, self._unpacked = path, file, 0
+        self._path, self._unpacked = path, 0
         try:
             self._zip = zipfile.ZipFile(file)
         except (zipfile.BadZipFile, NotImplementedError, ValueError):
@@ -46,11 +48,12 @@ class Archive:
             raise InputError(f"{self._path}: the member {name} is damaged ({describe(error)}).") from None
 
     def _read_zstd(self, member: zipfile.ZipInfo) -> bytes:
-        self._file.seek(member.header_offset)
-        self._file.seek(sum(LOCAL_HEADER.unpack(self._file.read(LOCAL_HEADER.size))), io.SEEK_CUR)
-        packed = self._file.read(member.compress_size)
-        with zstandard.ZstdDecompressor().stream_reader(packed, read_across_frames=True) as stream:
+        """Inspect writes a large member as several frames, and a `zipfile` that knows zstd stops after the first."""
+        raw = copy.copy(member)
+        raw.compress_type, raw.file_size = zipfile.ZIP_STORED, member.compress_size
+        del raw.CRC  # which is that of the unpacked bytes
+        with self._zip.open(raw) as packed, zstd.ZstdFile(packed) as stream:
             content = stream.read(member.file_size + 1)
-        if len(content) != member.file_size or zlib.crc32(content) != member.CRC:
-            raise zipfile.BadZipFile("its size or checksum is wrong")
+        if zlib.crc32(content) != member.CRC:
+            raise zipfile.BadZipFile("its checksum is wrong")
         return content
