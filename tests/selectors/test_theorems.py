@@ -77,19 +77,24 @@ def test_weighted_greedy_keeps_its_guarantee_for_any_weights(kind):
         assert phi(table, result.committee, weights) >= (GREEDY * best - 0.2 if k > 1 else best - 0.05)
 
 
-@pytest.mark.parametrize("kind", TABLES["pairwise"])
+@pytest.mark.parametrize("kind", ["needle", "ladder"])
 def test_minimax_keeps_its_guarantee(kind):
     """The theorem's constants are slow, so a full test is opt-in: ESEL_TEST_SLOW=1."""
     epsilon, seeds = (0.6, SEEDS[:3]) if SLOW else (0.95, SEEDS[:1])
     for seed in seeds:
-        table, _ = TABLES["pairwise"][kind](seed)
-        result = esel.replay(
-            table[:, :200], 1, method="minimax", epsilon=epsilon, constants="theorem", holdout=0, seed=seed
-        )
+        leads = {"needle": [0, 0, 0, 0.7, 0], "ladder": [0.6, 0, 1.4, 0.3, 0.9]}[kind]
+        table = np.random.default_rng(seed).random((5, 200)) + np.roll(leads, seed)[:, None]
+        floor = best_value(table, 1, "pairwise") - epsilon / 4
+        alone = [[candidate] for candidate in range(5)]
+        assert sum(theta(table, members) >= floor for members in alone) == 1
+        assert esel.objectives.lottery_value(table, alone, [0.2] * 5) < floor
+        result = esel.replay(table, 1, method="minimax", epsilon=epsilon, constants="theorem", holdout=0, seed=seed)
+        lots = [list(map(int, lot.committee)) for lot in result.lottery]
+        value = esel.objectives.lottery_value(table, lots, [lot.weight for lot in result.lottery])
         assert result.guarantee.holds
         assert len(result.rival_weights) == minimax.minimax_rounds(len(table), epsilon)
-        assert theta(table[:, :200], list(map(int, result.union))) >= result.lottery_value - 1e-9
-        assert result.lottery_value >= best_value(table[:, :200], 1, "pairwise") - epsilon / 4
+        assert theta(table, list(map(int, result.union))) >= value - 1e-9
+        assert value >= floor
 
 
 def test_minimax_shifts_weight_to_the_rivals_that_win_and_its_lottery_beats_any_committee():

@@ -1,0 +1,3 @@
+from vllm._synthetic import ChatCompletionRequest
+
+__all__ = ["ChatCompletionRequest"]

@@ -1,0 +1,3 @@
+from vllm._synthetic import LoRAModulePath
+
+__all__ = ["LoRAModulePath"]

@@ -1,0 +1,3 @@
+from vllm._synthetic import create_error_response
+
+__all__ = ["create_error_response"]

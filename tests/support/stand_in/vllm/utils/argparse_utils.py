@@ -1,0 +1,3 @@
+from vllm._synthetic import FlexibleArgumentParser
+
+__all__ = ["FlexibleArgumentParser"]
