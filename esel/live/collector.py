@@ -22,6 +22,7 @@ from esel.workers import in_event_loop
 from esel.workloads.base import Workload
 
 MAX_IN_PROGRESS = 20_000  # queries; bounds memory
+LOOKED_UP_TOGETHER = 128  # queries; more would outlive the young garbage collections, and set off full ones
 YIELD_SECONDS = 0.02  # of work, after which the event loop gets a turn
 AHEAD_FILL = 1.25  # calls are bought early until this many times the workers' slots are out
 STRAGGLERS = 0.2  # the share of a round's queries that comes in last
@@ -141,7 +142,7 @@ class Collector:
         )
         outcomes, rest = [], iter(queries)
         while part := [
-            PendingQuery(each, self._workload.plan(each)) for each in itertools.islice(rest, MAX_IN_PROGRESS)
+            PendingQuery(each, self._workload.plan(each)) for each in itertools.islice(rest, LOOKED_UP_TOGETHER)
         ]:
             for pending in part:
                 pending.advance(find)
