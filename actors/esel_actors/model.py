@@ -16,12 +16,12 @@ from pydantic import SecretStr
 from ray.exceptions import ActorUnavailableError, ActorUnschedulableError, RayError
 
 from esel.backends import Backend, check_installed, load_backend
-from esel.backends.credentials import masked
 from esel.backends.gpus import await_free_memory
 from esel.backends.load_errors import cause_of
 from esel.calls import CallId, Response
 from esel.config.models import LocalModelConfig, ModelConfig, VllmConfig
 from esel.errors import InputError, describe
+from esel.inputs.masking import masked
 from esel.workers import ReplicaDied, TaskPool
 from esel_actors import ray_compat
 from esel_actors.watchdog import watchdog
