@@ -94,10 +94,9 @@ class LedgerSource(Source):
                 transcript.save()
 
     def _recorded(self, call: Call) -> Recorded | None:
-        if failure := self._failures.get(call.key):
-            return Recorded(None, failure)
-        entry = self._ledger.find(call.key)
-        return Recorded(entry.id, entry.answer) if entry else None
+        if entry := self._ledger.find(call.key):
+            return Recorded(entry.id, entry.answer)
+        return Recorded(None, failure) if (failure := self._failures.get(call.key)) else None
 
     def _grade(self, query: Query, answer: Answer) -> Grade | None:
         if key := self._workload.grade_key(query, answer):
