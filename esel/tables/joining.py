@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
@@ -85,9 +86,9 @@ def joined(listings: list[Listing], reading: Reading) -> Table:
     task_labels = _task_labels(list(tasks), labels, originals)
     notes = [note for part in listings for note in part.notes]
     if np.isnan(scores).any():
-        if twins := _twins(list(candidates), ~np.isnan(scores)):
+        if twins := _twins(list(candidates), ~np.isnan(scores), given):
             said = [f"{name!r} was taken to be {other!r}." for name, other in twins.items()]
-            renamed = [replace(part, candidates=[twins.get(each, each) for each in part.candidates]) for part in given]
+            renamed = [_renamed(part, twins) for part in given]
             return replace(table := joined(renamed, reading), notes=[*table.notes, *said])
         notes += [*look_alikes(candidates), *look_alikes(tasks)]
     answers, seconds = extras.get("answers"), extras.get("seconds")
@@ -172,17 +173,36 @@ def check_linked(table: Table, listings: list[Listing]) -> None:
 
 
 def _roughly(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+    """Without case, a last full stop, a terminal's colour codes or control characters."""
+    return unicodedata.normalize("NFKC", re.sub(r"\x1b\[[\d;]*m|[\0-\x1f]", "", name)).casefold().rstrip(".")
 
 
-def _twins(names: list[str], known: NDArray[np.bool_]) -> dict[str, str]:
-    """A name that is another's but for its case, and shares no task with it, is that one mistyped."""
+def _twins(names: list[str], known: NDArray[np.bool_], listings: list[Listing]) -> dict[str, str]:
+    """A name that is another's but for its case, and shares no trial of a task with it, is that one mistyped."""
     usual: dict[str, int] = {}
     twins = {}
     for row in np.lexsort((names, -known.sum(axis=1))).tolist():
-        if (other := usual.setdefault(_roughly(names[row]), row)) != row and not (known[row] & known[other]).any():
+        other = usual.setdefault(_roughly(names[row]), row)
+        if other != row and not _trials_of(names[row], listings) & _trials_of(names[other], listings):
             twins[names[row]] = names[other]
     return twins
+
+
+def _renamed(part: Listing, names: dict[str, str]) -> Listing:
+    distinct: dict[str, int] = {}
+    rows = _numbered([names.get(each, each) for each in part.candidates], distinct)
+    return replace(part, candidates=list(distinct), rows=rows[part.rows])
+
+
+def _trials_of(name: str, listings: list[Listing]) -> set[tuple[str, int]]:
+    found: set[tuple[str, int]] = set()
+    for part in listings:
+        own = np.array([each == name for each in part.candidates])[part.rows] & ~np.isnan(part.scores)
+        tasks, trials = (
+            np.broadcast_to(each, own.shape)[own] for each in (part.columns, 0 if part.trials is None else part.trials)
+        )
+        found.update((part.tasks[task], trial) for task, trial in zip(tasks.tolist(), trials.tolist(), strict=True))
+    return found
 
 
 def look_alikes(names: Iterable[str]) -> list[str]:

@@ -53,7 +53,7 @@ def as_scores(column: Any, decimal: str | None, place: Callable[[int], str]) -> 
     except pa.ArrowException:
         scores = _spelled(column.cast(pa.string()).fill_null("").dictionary_encode(), decimal, place)
     if (infinite := np.isinf(scores)).any():
-        raise InputError(f"{place(int(infinite.argmax()))}: the score is infinite. Use a finite number.")
+        raise InputError(f"{place(int(infinite.argmax()))}: the number is infinite. Use a finite one.")
     return scores
 
 

@@ -150,6 +150,12 @@ def test_names_that_differ_only_in_case_are_one_unless_they_share_a_task(write):
     assert "'a' and 'A' were read as two names" in read_table([write(LONG + "A,q2,1\n")], Reading()).notes[0]
 
 
+@pytest.mark.parametrize("typed", ["ALPHA", "alpha.", "ａｌｐｈａ", "alpha\0", "\x1b[32malpha\x1b[0m"])
+def test_a_name_that_is_mistyped_in_one_trial_is_the_usual_one(write, typed):
+    text = "model,task,trial,correct\nalpha,1,1,1\nalpha,1,2,0\nalpha,2,1,0\nalpha,2,2,1\nb,1,1,0\nb,2,1,1\n"
+    assert cells(write(text.replace("alpha", typed, 1))) == cells(write(text))
+
+
 def test_a_cost_below_zero_is_refused(write):
     with pytest.raises(InputError, match="column 'cost': a cost cannot be below 0"):
         cells(write("model,task,score,cost\na,1,1,-1\n"))
@@ -181,7 +187,7 @@ def test_missing_cells_are_never_zero_unless_asked(write):
     [
         (LONG + "a,q2,1\n", r"line 3: 'a' on task 'q2' has the score 0.5 here and 1 at .*line 6. Keep one"),
         (LONG.replace("0.5", "oops"), "line 3, column 'correct': 'oops' is not a score"),
-        (LONG.replace("0.5", "inf"), "line 3, column 'correct': the score is infinite"),
+        (LONG.replace("0.5", "inf"), "line 3, column 'correct': the number is infinite"),
         (LONG.replace("a,q2", ",q2"), "line 3, column 'model': the candidate is blank"),
         (LONG.replace("0.5", "0,5"), "line 3: 4 cells, but the header has 3"),
         ("model,t1,t2\na,1,0\nb,1\nc,0,0\n", "line 3: 2 cells, but the header has 3"),
