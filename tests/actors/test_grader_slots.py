@@ -4,8 +4,6 @@ import json
 import subprocess
 import sys
 
-import pytest
-
 from tests.support.nodes import Nodes
 
 GRADER = """
@@ -14,14 +12,13 @@ import os, pathlib, time
 def check(answer, task):
     here = pathlib.Path(__file__).parent
     (here / f"on-{os.environ.get('NODE', 'head')}").touch()
-    time.sleep(0.2)
+    time.sleep(0.05)
     if task["gold"] == "5" and "NODE" in os.environ:
         raise FileNotFoundError("only the head has it")
     return task["gold"] in answer
 """
 
 
-@pytest.mark.slow
 def test_grades_are_spread_and_a_node_that_cannot_grade_costs_no_cell(project, tmp_path):
     (project.folder / "own.py").write_text(GRADER)
     project.config |= {"grader": {"type": "python", "function": "own:check", "concurrency": 4}, "holdout": 0}

@@ -12,6 +12,7 @@ import pytest
 
 import esel
 from tests.support import autoscaler
+from tests.support.effort import SLOW
 from tests.support.engines import engine_events, on_gpus
 from tests.support.hosts import ROOT, STAND_IN
 from tests.support.nodes import Nodes
@@ -53,7 +54,6 @@ def test_a_run_starts_with_no_worker_is_given_one_and_lets_it_go(empty, tmp_path
     wait_until_empty(empty)
 
 
-@pytest.mark.slow
 def test_a_scan_starts_with_no_worker_is_given_one_and_lets_it_go(empty, tmp_path):
     wait_until_empty(empty)
     stdout, stderr = start_scan(tmp_path, empty.address).communicate(timeout=300)
@@ -62,7 +62,6 @@ def test_a_scan_starts_with_no_worker_is_given_one_and_lets_it_go(empty, tmp_pat
     wait_until_empty(empty)
 
 
-@pytest.mark.slow
 def test_a_node_that_cannot_be_had_is_refused_and_a_dry_run_asks_for_none(empty, tmp_path):
     wait_until_empty(empty)
     assert on_h200s(tmp_path).cli("--address", empty.address, "--dry-run").returncode == 0
@@ -71,7 +70,6 @@ def test_a_node_that_cannot_be_had_is_refused_and_a_dry_run_asks_for_none(empty,
     assert empty.tell("count") == "0"
 
 
-@pytest.mark.slow
 def test_a_node_of_another_version_that_joins_later_is_given_no_work(tmp_path):
     (old := tmp_path / "old" / "esel").mkdir(parents=True)
     for each in (ROOT / "esel").iterdir():  # it would work, so only the check keeps it out
@@ -89,6 +87,8 @@ def test_a_node_of_another_version_that_joins_later_is_given_no_work(tmp_path):
         stderr = " ".join(run.communicate(timeout=300)[1].split())
         assert (run.returncode, "has esel 0.0.1, and this is esel" in stderr) == (0, True), stderr
         assert len({event["node"] for event in engine_events(tmp_path)}) == 1
+        if not SLOW:  # the same for a scan takes a minute more
+            return
 
         nodes.tell("remove")
         nodes.tell("remove")
@@ -101,7 +101,6 @@ def test_a_node_of_another_version_that_joins_later_is_given_no_work(tmp_path):
         assert json.loads(scan.communicate(timeout=300)[0])["value"] == esel.optimum(TABLE, 5).value
 
 
-@pytest.mark.slow
 def test_a_start_of_ray_that_takes_longer_than_ray_allows_is_made_again(project, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
         f"import os, sys, time\nslept = {str(tmp_path / 'slept')!r}\n"
