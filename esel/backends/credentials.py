@@ -9,7 +9,6 @@ from esel.config.models import ModelConfig, OpenAIConfig
 from esel.errors import InputError
 
 COMMAND_SECONDS = 45
-MIN_SECRET = 12  # shorter keys are placeholders ("EMPTY"), and an answer may well contain one
 FRESH_SECONDS = 30  # a token that has never worked and is refused this soon is wrong, not expired
 
 
@@ -78,9 +77,3 @@ def _run(command: list[str]) -> str:
     if not ((token := ran.stdout.strip()) and _fits_a_header(token)):
         raise InputError(f"api_key_command: {command[0]} must print the token on one line, and nothing else")
     return token
-
-
-def masked(text: str, secrets: set[str], shortest: int = MIN_SECRET) -> str:
-    for secret in sorted((each for each in secrets if len(each) >= shortest), key=len, reverse=True):
-        text = text.replace(secret, "[key]")
-    return text

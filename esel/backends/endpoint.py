@@ -10,7 +10,7 @@ from typing import Self
 import aiohttp
 
 from esel.backends.chat import MARKERS_DROPPED
-from esel.backends.credentials import Credentials, masked
+from esel.backends.credentials import Credentials
 from esel.backends.cuts import checked_for_room
 from esel.backends.network import proxy_for, proxy_secrets, trusted_authorities
 from esel.backends.replies import read_http
@@ -18,6 +18,7 @@ from esel.backends.tool_names import with_allowed_names
 from esel.calls import Answer, Failure, Fault, Request, Response
 from esel.config.models import OpenAIConfig
 from esel.errors import InputError, describe
+from esel.inputs.masking import masked
 
 CONNECT_SECONDS = 10
 MAX_MESSAGE = 500

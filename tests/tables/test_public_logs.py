@@ -9,6 +9,7 @@ import pytest
 from esel import InputError
 from tests.support.commands import answer
 from tests.support.logs import read, rows, said
+from tests.tables.logs.helpers import refusal
 
 
 @pytest.fixture
@@ -48,11 +49,12 @@ def test_helm_headlines(formats):
 
 
 def test_promptfoo_headlines(formats):
-    for name in ("multiplication-v3.json", "translation-v2.json"):
-        log = json.loads((formats / "promptfoo" / name).read_text())["results"]
-        heads, table = log.get("prompts") or log["table"]["head"]["prompts"], read(formats / "promptfoo" / name)
-        assert table.scores.sum(axis=1).tolist() == [head["metrics"]["testPassCount"] for head in heads]
-        assert (table.scores == 0).sum() == log["stats"]["failures"]
+    log = json.loads((path := formats / "promptfoo" / "multiplication-v3.json").read_text())["results"]
+    assert (table := read(path)).scores.sum(axis=1).tolist() == [
+        head["metrics"]["testPassCount"] for head in log["prompts"]
+    ]
+    assert (table.scores == 0).sum() == log["stats"]["failures"]
+    assert "no test has assertions" in refusal(formats / "promptfoo" / "translation-v2.json")
 
 
 def test_lm_eval_samples_are_excerpts_and_are_said_to_be(formats):
