@@ -18,7 +18,6 @@ FEW_OUTCOMES = 10
 
 # Rivals x tasks, for each member in turn; or a single one for the committee as a whole.
 Link: TypeAlias = NDArray[Any]  # outcomes, or under score feedback the scores, with NaN for unknown
-Links: TypeAlias = list[Link]
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 Indices: TypeAlias = NDArray[np.intp]
 Cells: TypeAlias = NDArray[np.int8]
+Flags: TypeAlias = NDArray[np.bool_]
 Floats: TypeAlias = NDArray[np.float64]
 
 # A query's outcome. A comparison is SOLVED when the candidate beats the rival, and MISSED when it loses.

@@ -22,6 +22,7 @@ from esel.settings import Settings
 
 # By the feedback that selectors see. They see scores as binary.
 METHODS = {objective.feedback: objective.methods for objective in OBJECTIVES if objective.feedback != "score"}
+POLICY_METHODS = ("budgeted", "erm")
 AUDITS = ("adaptive-audit", "fixed-audit")
 WIDE_ROUNDS, PAIRWISE_ROUNDS_A_MEMBER = 5, 4
 COST_TOLERANCE = 0.01
@@ -93,7 +94,7 @@ class Problem:
     @property
     def certifies(self) -> bool:
         """Whether the selection stops at a certificate."""
-        return self.settings.tolerance is not None and not self.objective.of_policy
+        return self.settings.tolerance is not None and not self.settings.for_policy
 
     @property
     def policy_tolerance(self) -> float | None:
@@ -110,12 +111,12 @@ class Problem:
         """The setting for which a policy must know them, if any."""
         if self.settings.objective == "cost":
             return "objective: cost"
-        return "max_cost" if self.objective.of_policy and self.settings.max_cost is not None else ""
+        return "max_cost" if self.settings.for_policy and self.settings.max_cost is not None else ""
 
     @property
     def needs_answers(self) -> bool:
         """Without them a policy can still be one candidate, or one for each group of tasks."""
-        return self.objective.of_policy and self.settings.k > 1 and len({task.group for task in self.tasks}) < 2
+        return self.settings.for_policy and self.settings.k > 1 and len({task.group for task in self.tasks}) < 2
 
     @property
     def max_rounds(self) -> int | None:
@@ -128,7 +129,8 @@ class Problem:
     @property
     def holdout_calls(self) -> int:
         """The most that checking the committee, and the best singles beside it, can cost."""
-        sizes = self.objective.check_size(len(self.candidates), self.settings.k)
+        m, k = len(self.candidates), self.settings.k
+        sizes = (min(k + 1, m),) * 2 if self.settings.for_policy else self.objective.check_size(m, k)
         return self.n_holdout * self.calls_per_query.of_task(*sizes)
 
     @property
@@ -164,7 +166,7 @@ def arrange(
     """Check the settings against the pool, then order and split. `batching` says that some model runs on vLLM."""
     seed, stored, objective = settings.seed, stored_names or {}, objective_for(feedback, settings.objective)
     _check_budget(settings, live)
-    if objective.of_policy:
+    if settings.for_policy:
         _check_policy(settings, feedback)
     named = {"rival_weights": settings.rival_weights, "costs": settings.costs}
     for key, names in [*named.items(), *(("committee", names) for names in audited)]:
@@ -195,7 +197,7 @@ def arrange(
     )
     problem.audited.extend(map(problem.rows, audited))
     _check_tolerance(problem)
-    if objective.of_policy:
+    if settings.for_policy:
         check_cheapest(problem.costs, settings.max_cost)
     else:
         check_costs(problem.costs, settings.max_cost, problem.included, settings.k)
@@ -216,9 +218,9 @@ def _wide_rounds(problem: Problem) -> int | None:
 def _method(settings: Settings, objective: Objective) -> str:
     method, feedback = settings.method, objective.feedback
     if method == "auto":
-        certifies = settings.tolerance is not None and not objective.of_policy
+        certifies = settings.tolerance is not None and not settings.for_policy
         method = "erm" if settings.budget is None and not certifies else "budgeted"
-    if objective.of_policy and method not in objective.methods:
+    if settings.for_policy and method not in POLICY_METHODS:
         raise InputError.about("method", f"{method!r} chooses no policy. Leave it out, or use budgeted or erm.")
     if method not in objective.methods:
         raise InputError.about(

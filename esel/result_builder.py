@@ -65,6 +65,7 @@ def report(problem: Problem, board: Board, ending: Ending, evidence: Evidence, w
         value=value if estimates.value is None else estimates.value,
         feedback=problem.feedback,
         method=problem.method,
+        objective=problem.settings.objective,
         stopped="budget" if ending.limited else "done",
         queries=queries_of(meter),
         holdout=_holdout(problem, checked_on, evidence, board.committee) if checked_on else None,

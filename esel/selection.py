@@ -1,19 +1,21 @@
 """One selection from start to finish, free of I/O: warm up, choose, and check on held-out tasks."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from esel.alignment import MOST_TASKS, misaligned, set_aside
+from esel.check import Player, asked_by, check
 from esel.errors import plural
-from esel.estimation import Scorecard, score
+from esel.estimation import Scorecard
 from esel.feedback.answers import Answers
 from esel.feedback.board import BinaryBoard, Board
 from esel.feedback.pair_board import PairBoard
-from esel.feedback.protocol import Asking, Batch, Ending, Estimates, Exhausted, Meter
+from esel.feedback.protocol import Asking, Batch, Ending, Estimates, Exhausted, Meter, Record
+from esel.objectives.players import CommitteePlayer, EveryMember
 from esel.outcomes import MISSED, UNASKED, Cells, Floats, Indices
 from esel.planner import BudgetPlanner
 from esel.policies.form import Policy
@@ -210,12 +212,59 @@ class Selection:
         problem, board, meter = self.problem, self.board, self.meter
         if problem.pairwise and not ending.guaranteed and board.estimates.gap is None:
             board.estimates.withdraw_claims()  # the judge was not checked
-        evidence = Evidence((yield from self._value(ending)))
+        chosen_on, others, cards = (yield from self._value(ending)), self.alternatives(), list[Scorecard]()
         self._phase, meter.contenders = CHECKING, problem.settings.k
         meter.rounds_left += check_rounds
         if problem.settings.holdout:
-            yield from self._check(evidence)
+            players = problem.objective.players(self._held_out, [board.committee, *others.values()])
+            if problem.settings.holdout_members == "all" and not problem.objective.has_rivals:
+                players.append(EveryMember(self._held_out, board.committee))
+            yield from self._check(players)
+            count = players[0].finished()
+            cards = [self._played(player, count) for player in players[: 1 + len(others)]]
+            self._warn_of_check(count)
+        evidence = self._evidence(chosen_on, others, cards)
+        if cards and isinstance(self._held_out, BinaryBoard):
+            self._add_best_single(self._held_out, evidence, np.arange(len(cards[0].tasks)))
         return report(problem, board, ending, evidence, self.warnings)
+
+    def measure_on(self, record: Record, ending: Ending) -> Result:
+        """The ending where every outcome is on record, so that measuring is free and exact."""
+        problem, board, objective = self.problem, self.board, self.problem.objective
+        split, committee = problem.n_selection, board.committee
+
+        def measured(rows: Sequence[int], tasks: slice) -> Scorecard:
+            card = objective.scorecard((record.covers(row, tasks) for row in rows), problem.tasks[tasks])
+            return replace(card, rates=card.rates + np.nan) if objective.is_unmeasured(card.rates, rows) else card
+
+        def lottery_value(tasks: slice) -> float:
+            played = [tuple(rows) for rows, _, _ in board.estimates.lottery]
+            rates = {rows: measured(rows, tasks).rates for rows in set(played)}
+            return float(np.fmin.reduce(np.mean([rates[rows] for rows in played], axis=0)))
+
+        if problem.settings.holdout or problem.feedback == "binary":
+            board.estimates.singles = np.argsort(-record.merit(split), kind="stable").tolist()
+        others, cards = {}, []
+        if problem.settings.holdout:
+            others = self.alternatives() | {"best-single": [best_single(board)]}
+            cards = [measured(rows, slice(split, None)) for rows in [committee, *others.values()]]
+            self.warnings += few_held_out(problem, problem.n_holdout, "had")
+        evidence = replace(self._evidence(measured(committee, slice(split)), others, cards), complete=True)
+        if isinstance(board, BinaryBoard) and not (problem.audited or problem.scored):
+            best, first = best_single(board), split if problem.n_holdout else 0
+            cells = np.vstack([record.covers(row, slice(first, None)) for row in [*committee, best]])
+            evidence.shipped = shipped(problem, committee, best, cells, board.answers, first)
+        if board.estimates.lottery:
+            held_out = lottery_value(slice(split, None)) if problem.n_holdout else None
+            evidence.lottery_values = lottery_value(slice(split)), held_out
+        return report(problem, board, ending, evidence, self.warnings)
+
+    def _evidence(self, chosen_on: Scorecard, others: dict[str, list[int]], cards: list[Scorecard]) -> Evidence:
+        """The held-out `cards` are the committee's, and then those of as many of the `others` as were checked."""
+        compared = {name: (rows, card) for (name, rows), card in zip(others.items(), cards[1:], strict=False)}
+        self.checked_on = cards[0] if cards else None
+        self.previous_on = compared[PREVIOUS][1] if PREVIOUS in compared else None
+        return Evidence(chosen_on, self.checked_on, compared)
 
     def _check_judge(self, ending: Ending) -> Asking[Ending]:
         """Before anything is claimed under pairwise feedback."""
@@ -263,42 +312,37 @@ class Selection:
         """The committee on the selection tasks."""
         problem, board = self.problem, self.board
         if self._is_untried(ending):
-            (links,) = yield from problem.objective.check(board, [board.committee])
-            return score(links, problem.tasks[: links[0].shape[1]])
+            (player,) = problem.objective.players(board, [board.committee])
+            yield from check([player])
+            return self._played(player, player.finished())
         known = problem.objective.known_outcomes(board, board.committee, np.arange(board.n_tasks))
-        return score(known, problem.tasks[: board.n_tasks])
+        return problem.objective.scorecard(known, problem.tasks[: board.n_tasks])
 
-    def _check(self, evidence: Evidence) -> Asking[None]:
-        problem, planner, committee, others = self.problem, self._planner, self.board.committee, self.alternatives()
-        committees = [committee, *others.values()]
-        self._begin_check(problem.objective.asked_in_check(self.board.m, committees))
-        if problem.settings.holdout_members == "all" and not problem.objective.has_rivals:
-            committees += [[member] for member in committee[1:]]  # so that each is asked every task
-        # Where a round costs more than its calls, all members are asked at once. A cut then costs little.
-        cards = yield from problem.objective.check(self._held_out, committees, at_once=planner.costs.charges_time)
-        held_out = problem.tasks[problem.n_selection :]
-        evidence.checked_on, *rest = (score(card, held_out[: card[0].shape[1]]) for card in cards)
-        evidence.others = {name: (rows, card) for (name, rows), card in zip(others.items(), rest, strict=False)}
-        self.checked_on = evidence.checked_on
-        self.previous_on = evidence.others[PREVIOUS][1] if PREVIOUS in evidence.others else None
-        self._warn_of_check(len(evidence.checked_on.tasks))
-        if isinstance(board := self._held_out, BinaryBoard):
-            self._add_best_single(board, evidence, np.arange(len(evidence.checked_on.tasks)))
+    def _played(self, player: CommitteePlayer, count: int) -> Scorecard:
+        objective, first = self.problem.objective, player.board.first_task
+        return objective.scorecard(
+            objective.played(player, np.arange(count)), self.problem.tasks[first : first + count]
+        )
 
-    def _begin_check(self, rows: list[int], policy: Policy | None = None) -> None:
+    def _check(
+        self, players: Sequence[Player], policy: Policy | None = None, *, every_member: bool = False
+    ) -> Asking[None]:
         problem = self.problem
-        self._planner.begin_check(rows)
+        self._planner.begin_check(asked_by(players))
         self._update_meter()
         members = [problem.candidates[row] for row in self.board.committee]
         if problem.challenge and problem.previous and problem.previous.is_same_as(members, policy):
             self.meter.allow(0)  # there is nothing to compare
+        # Where a round costs more than its calls, all members are asked at once. A cut then costs little.
+        yield from check(players, hurried=every_member or self._planner.costs.charges_time)
 
     def _add_best_single(self, board: BinaryBoard, evidence: Evidence, tasks: Indices) -> None:
         """From what the check has bought anyway. A part of its outcomes would not be a fair sample."""
         problem, best = self.problem, best_single(self.board)
         if (board.block([best], tasks) != UNASKED).all():
             links = problem.objective.known_outcomes(board, [best], tasks)
-            evidence.others["best-single"] = [best], score(links, problem.tasks[problem.n_selection :][: len(tasks)])
+            held_out = problem.tasks[problem.n_selection :][: len(tasks)]
+            evidence.others["best-single"] = [best], problem.objective.scorecard(links, held_out)
         cells = board.block([*self.board.committee, best], tasks)
         evidence.shipped = shipped(problem, self.board.committee, best, cells, board.answers, board.first_task)
 

@@ -8,6 +8,6 @@ from esel.selection import Selection
 
 
 def selection_for(problem: Problem, planner: BudgetPlanner) -> Selection:
-    if problem.objective.of_policy:
+    if problem.settings.for_policy:
         return PolicySelection(problem, planner)
     return (Auditing if problem.audited else Selection)(problem, planner)

@@ -69,6 +69,8 @@ class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
 
 
+POLICY_GOALS = ("accuracy", "cost")  # the values of `objective` that choose a policy, and not a committee
+
 Feedback = Literal["binary", "pairwise", "score"]
 Share = Annotated[Number, Field(ge=0, le=1)]
 Cost = Annotated[Number, Field(ge=0, le=1_000_000)]  # dollars
@@ -79,7 +81,7 @@ class Settings(Strict):
     k: Annotated[Count, BeforeValidator(_one_size)]  # of a range, the largest
     min_k: Count | None = None  # of a range, the smallest; it is no key for users
     tolerance: Annotated[Number, BeforeValidator(_percent), AfterValidator(_below_one)] | None = None
-    objective: Literal["coverage", "accuracy", "cost"] = "coverage"
+    objective: str = "coverage"
     negative_weights: bool = False
     method: str = "auto"
     budget: BudgetField | None = None
@@ -115,9 +117,13 @@ class Settings(Strict):
         return values
 
     @property
+    def for_policy(self) -> bool:
+        return self.objective in POLICY_GOALS
+
+    @property
     def fewest(self) -> int:
         """The candidates that a selection needs. A policy may have fewer members than k."""
-        return self.k if self.objective == "coverage" else min(self.k, max(1, len(set(self.include))))
+        return min(self.k, max(1, len(set(self.include)))) if self.for_policy else self.k
 
     def decisive(self, stored: Callable[[str], str]) -> dict[str, object]:
         """The settings that bear on the committee, but for the method, which `Problem` resolves.

@@ -15,7 +15,7 @@ from esel.inputs.validation import validate
 from esel.previous import Previous
 from esel.problem import eligible
 from esel.result import Optimum, Result, parse_result
-from esel.settings import Settings, for_audit
+from esel.settings import POLICY_GOALS, Settings, for_audit
 from esel.switching import without_previous
 from esel.tables.arrays import checked_scores
 from esel.tables.battles_to_scores import rankings_for_optimum
@@ -96,7 +96,7 @@ def _costs(texts: Sequence[str], flags: dict[str, Any], table: Table) -> dict[st
         raise InputError(f"--cost: {lacking[0]!r} has no cost. Give one for it too, or leave it out with --exclude.")
     stated = {name: cost for name, cost in stated.items() if name in table.candidates}
     # A policy reads the cost of each cell by itself.
-    return recorded | stated if flags.get("objective", "coverage") == "coverage" else stated
+    return stated if flags.get("objective") in POLICY_GOALS else recorded | stated
 
 
 def select(

@@ -25,7 +25,7 @@ def describe_problem(problem: Problem) -> str:
     if problem.audited:
         return f"Auditing on {tasks}."
     size = f"{settings.min_k} to {settings.k}" if settings.min_k else str(settings.k)
-    if problem.objective.of_policy:
+    if problem.settings.for_policy:
         size = f"a policy that uses at most {size}"
     choice = f"{size} of {plural(len(problem.candidates), 'candidate')}"
     return f"Choosing {choice} {describe_method(problem.method)}, on {tasks} with {problem.n_holdout:,} held out."

@@ -27,7 +27,7 @@ def _figure(value: float | None, value_range: list[float] | None) -> str:
 
 def measure_of(result: Result) -> str:
     """What its `value` is."""
-    return "accuracy" if result.policy else objective_for(result.feedback).name
+    return "accuracy" if result.policy else objective_for(result.feedback, result.objective).name
 
 
 def print_result(result: Result) -> None:

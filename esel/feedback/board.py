@@ -28,6 +28,9 @@ LAGGING = 3  # queries of one candidate; fewer may be stragglers
 class Board(ABC):
     """Owns the outcomes known so far, and the committee as it stands. There is a subclass for each kind of feedback."""
 
+    items_a_task: int
+    calls_per_cell: int  # for a candidate's answer to a task, with its grade if it is graded
+
     def __init__(self, m: int, n_tasks: int, meter: Meter, calls_per_query: CallsPerQuery, first_task: int) -> None:
         """Task 0 here is the driver's `first_task`."""
         self.m, self.n_tasks, self.first_task = m, n_tasks, first_task
@@ -49,8 +52,8 @@ class Board(ABC):
         return self._unknown > 0
 
     @property
-    @abstractmethod
-    def n_items(self) -> int: ...
+    def n_items(self) -> int:
+        return self.n_tasks * self.items_a_task
 
     @abstractmethod
     def calls_to_finish(self) -> int:
@@ -261,7 +264,7 @@ class BinaryBoard(Board):
     def __init__(self, m: int, n_tasks: int, meter: Meter, calls_per_query: CallsPerQuery, first_task: int = 0) -> None:
         super().__init__(m, n_tasks, meter, calls_per_query, first_task)
         self.cells = np.full((m, n_tasks), UNASKED, dtype=np.int8)
-        self.calls_per_cell = calls_per_query.of_task(1, 1)
+        self.items_a_task, self.calls_per_cell = 1, calls_per_query.of_task(1, 1)
         self.scores: Floats | None = None  # under score feedback; the driver's own, for all of its tasks
         self.answers: Answers | None = None  # likewise
 
@@ -270,10 +273,6 @@ class BinaryBoard(Board):
         assert self.scores is not None
         scores = self.scores[np.ix_(np.asarray(rows, dtype=np.intp), tasks + self.first_task)]
         return np.where(self.block(rows, tasks) >= MISSED, scores, np.nan)
-
-    @property
-    def n_items(self) -> int:
-        return self.n_tasks
 
     def calls_to_finish(self) -> int:
         return int((self.cells == UNASKED).sum()) * self.calls_per_cell

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from esel.budget import CallsPerQuery
 from esel.feedback.board import Board
 from esel.feedback.protocol import Asking, Batch, Meter
-from esel.outcomes import MISSED, SOLVED, TIED, UNASKED, UNKNOWN, Cells, Indices
+from esel.outcomes import MISSED, SOLVED, TIED, UNASKED, UNKNOWN, Cells, Flags, Indices
 
 MAX_DENSE = 1 << 28
 
@@ -55,6 +55,7 @@ class PairBoard(Board):
 
     def __init__(self, m: int, n_tasks: int, meter: Meter, calls_per_query: CallsPerQuery, first_task: int = 0) -> None:
         super().__init__(m, n_tasks, meter, calls_per_query, first_task)
+        self.items_a_task, self.calls_per_cell = m, calls_per_query.answer
         self._store = _Dense(m, n_tasks) if n_tasks * m * m <= MAX_DENSE else _Sparse(m)
         self._keys: list[Indices] = [np.empty(0, dtype=np.intp)]  # what was learnt, one way round
         self.answered = np.zeros((n_tasks, m), dtype=np.bool_)
@@ -62,10 +63,6 @@ class PairBoard(Board):
     @property
     def n_compared(self) -> int:
         return sum(map(len, self._keys))
-
-    @property
-    def n_items(self) -> int:
-        return self.n_tasks * self.m
 
     def calls_to_finish(self) -> int:
         pairs = self.n_items * (self.m - 1) // 2
@@ -168,7 +165,7 @@ class PairBoard(Board):
     def left_to_measure(self, committee: Sequence[int], tasks: Indices) -> Indices:
         """For each task, the most comparisons that `measure` would buy."""
         counts, begun = np.full(len(tasks), self.m - 1), np.flatnonzero(self.answered[tasks, committee[0]])
-        champions, challengers = self._knockout(committee, tasks[begun])
+        champions, challengers, _ = self._knockout(committee, tasks[begun])
         begun, champions = begun[challengers < 0], champions[challengers < 0]
         items = self.items(tasks[begun, None], np.delete(np.arange(self.m), committee))
         counts[begun] = (self.compare(champions[:, None], items) == UNASKED).sum(axis=1)
@@ -176,27 +173,34 @@ class PairBoard(Board):
 
     def next_to_measure(self, committee: Sequence[int], tasks: Indices) -> tuple[Indices, Indices]:
         """The rows and items that `measure` would buy next on each task."""
-        champions, challengers = self._knockout(committee, tasks)
+        champions, challengers, _ = self._knockout(committee, tasks)
         rivals, won = np.delete(np.arange(self.m), committee), challengers < 0
         rows = np.concatenate([champions[~won], np.repeat(champions[won], len(rivals))])
         items = np.concatenate([self.items(tasks, challengers)[~won], self.items(tasks[won, None], rivals).ravel()])
         unasked = self.compare(rows, items) == UNASKED
         return rows[unasked], items[unasked]
 
-    def _knockout(self, committee: Sequence[int], tasks: Indices) -> tuple[Indices, Indices]:
-        """On each task, the best member as far as is known, and the one that it must meet next, or -1."""
+    def _knockout(self, committee: Sequence[int], tasks: Indices) -> tuple[Indices, Indices, Flags]:
+        """On each task: the best member as far as is known, the one that it must meet next or -1, and any doubt."""
         champions, challengers = np.full(len(tasks), committee[0]), np.full(len(tasks), -1)
+        doubtful = np.zeros(len(tasks), dtype=np.bool_)
         for member in committee[1:]:
             outcomes = np.where(challengers < 0, self.compare(champions, self.items(tasks, member)), SOLVED)
             champions[outcomes == MISSED], challengers[outcomes == UNASKED] = member, member
-        return champions, challengers
+            doubtful |= outcomes == UNKNOWN
+        return champions, challengers, doubtful
 
     def measure(self, committee: Sequence[int], tasks: Indices) -> Asking[Cells]:
         """The committee's state against every rival (rows) on these tasks, for m - 1 comparisons a task."""
-        champions, doubtful = yield from self.find_champions(np.array(committee), tasks)
+        while len((queries := self.next_to_measure(committee, tasks))[0]):
+            yield from self.buy(*queries)
+        return self.measured(committee, tasks)
+
+    def measured(self, committee: Sequence[int], tasks: Indices) -> Cells:
+        """The same, as far as it is known."""
+        champions, challengers, doubtful = self._knockout(committee, tasks)
         rivals = np.delete(np.arange(self.m), committee)
-        items = self.items(tasks[:, None], rivals)
-        yield from self.buy(np.repeat(champions, len(rivals)), items.ravel())
         status = np.full((self.m, len(tasks)), SOLVED, dtype=np.int8)
-        status[rivals] = self.champion_covers(champions, doubtful, items.T)
+        covers = self.champion_covers(champions, doubtful, self.items(tasks[:, None], rivals).T)
+        status[rivals] = np.where(challengers < 0, covers, UNASKED)
         return status

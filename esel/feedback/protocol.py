@@ -10,13 +10,13 @@ import math
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Final, TypeAlias, TypeVar
+from typing import Final, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from esel.feedback.conditions import Conditions
-from esel.outcomes import Cells, Floats, Indices
+from esel.outcomes import Cells, Floats, Indices, Scores
 
 # A live driver tells apart these kinds of unknown outcome.
 FAILED: Final = -5  # for a reason that may pass, so the query may be asked again
@@ -69,6 +69,18 @@ def drive(steps: Asking[T], answer: Callable[[Batch], Cells]) -> T:
     except StopIteration as end:
         result: T = end.value
         return result
+
+
+class Record(Protocol):
+    """Every outcome of a recorded table, in the problem's order."""
+
+    def answer(self, batch: Batch) -> Cells: ...
+
+    def covers(self, member: int, tasks: slice = ...) -> Scores:
+        """Rivals x tasks: its outcomes, or under score feedback its scores."""
+
+    def merit(self, count: int) -> Floats:
+        """How good each candidate is alone, on the first tasks."""
 
 
 class Exhausted(Exception):

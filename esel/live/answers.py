@@ -19,12 +19,12 @@ class AnswerRecorder:
     def __init__(self, workload: Workload, ledger: Ledger, selection: int) -> None:
         self._workload, problem = workload, workload.problem
         shape = len(problem.candidates), len(problem.tasks)
-        self._first_column = 0 if problem.objective.of_policy else problem.n_selection
+        self._first_column = 0 if problem.settings.for_policy else problem.n_selection
         self._latencies = np.full((shape[0], 1), np.nan)
-        costs = np.full(shape, np.nan) if problem.objective.of_policy else np.broadcast_to(np.nan, shape)
+        costs = np.full(shape, np.nan) if problem.settings.for_policy else np.broadcast_to(np.nan, shape)
         self.answers = Answers(np.zeros(shape, dtype=np.int64), costs, np.broadcast_to(self._latencies, shape))
         self.answers.optional = not any(pricing.is_model for pricing in workload.pricing.values())
-        self._by_the_hour = workload.charges_gpu_time and problem.objective.of_policy
+        self._by_the_hour = workload.charges_gpu_time and problem.settings.for_policy
         if self._by_the_hour:
             self._by_the_call, self._tokens = costs.copy(), costs.copy()
             self._gpu_seconds = {name: each.gpus / ASSUMED_CALLS_A_SECOND for name, each in workload.pricing.items()}
@@ -36,13 +36,13 @@ class AnswerRecorder:
         if column < self._first_column:
             return
         self.answers.ballots[row, column] = ballot_code(workload.ballot(column, answer), row)
-        if workload.problem.objective.of_policy and (cost := workload.cost_now(row, answer)) is not None:
+        if workload.problem.settings.for_policy and (cost := workload.cost_now(row, answer)) is not None:
             self.answers.costs[row, column] = cost
             if self._by_the_hour:
                 self._by_the_call[row, column], self._tokens[row, column] = cost, 1 + answer.output_tokens
 
     def end_round(self, gpu_seconds_per_call: Mapping[str, float], speeds: Mapping[str, Speed]) -> None:
-        if self._workload.problem.objective.of_policy:
+        if self._workload.problem.settings.for_policy:
             self._reprice(gpu_seconds_per_call)
             self._time(speeds)
 

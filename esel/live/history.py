@@ -88,7 +88,7 @@ def as_challenge(
     # Theta is against rivals, so all of them stay. So do all that a changed member may now have fallen behind.
     if problem.pairwise or previous.changed:
         pool = set(problem.candidates)
-    elif problem.objective.of_policy:  # which is measured against the best single candidate, member or not
+    elif problem.settings.for_policy:  # which is measured against the best single candidate, member or not
         pool |= set(previous.best_single) & set(problem.candidates)
     changes: dict[str, object] = {"exclude": sorted(set(workload.project.pairings) - set(pool)), "budget": cap}
     if config.min_k:  # the folder's committee may be well below the top of the range

@@ -4,17 +4,14 @@ Selectors see a task as solved when the score is above the task's uniform thresh
 above it is the best member's score, so coverage estimates this value. What is reported uses the scores themselves.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from esel.estimation import Link, Links
+from esel.estimation import Link
 from esel.feedback.board import BinaryBoard, Board
-from esel.feedback.protocol import Asking, Exhausted
-from esel.objectives.base import WAVES, finished
 from esel.objectives.max_coverage import Coverage
+from esel.objectives.players import CommitteePlayer, EveryMember
 from esel.outcomes import UNASKED, Indices, Scores
 
 
@@ -31,21 +28,9 @@ class BestScore(Coverage):
             return super().known_outcomes(board, committee, tasks)
         return iter(board.known_scores(committee, tasks)[:, None])
 
-    def _needed(self, board: Board, committees: list[list[int]], tasks: Indices, at_once: bool) -> NDArray[np.bool_]:
-        """Every member, since any of them may have the best score."""
-        needed, rows = np.zeros((board.m, len(tasks)), dtype=np.bool_), self.asked_in_check(board.m, committees)
-        needed[rows] = board.block(rows, tasks) == UNASKED
-        return needed
+    def players(self, board: Board, committees: list[list[int]]) -> list[CommitteePlayer]:
+        return [EveryMember(board, members) for members in committees]
 
-    def _measure(self, board: Board, committees: list[list[int]], at_once: bool) -> Asking[list[Links]]:
-        assert isinstance(board, BinaryBoard)
-        tasks = np.arange(board.n_tasks)
-        with suppress(Exhausted):
-            for _ in range(WAVES):
-                wave = tasks[: self._affordable(board, committees)]
-                yield from board.buy(*self._next_queries(board, committees, wave, True))
-        count = finished(board.block(committees[0], tasks).min(axis=0))
-        return [list(board.known_scores(members, tasks[:count])[:, None]) for members in committees]
-
-    def _check_reads(self, board: Board, committee: list[int], tasks: int) -> int:
-        return len(committee) * tasks
+    def played(self, player: CommitteePlayer, tasks: Indices) -> Iterable[Link]:
+        assert isinstance(player.board, BinaryBoard)
+        return iter(player.board.known_scores(player.members, tasks)[:, None])

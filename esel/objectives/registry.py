@@ -1,17 +1,19 @@
 """The objectives that there are."""
 
+from esel.errors import InputError, suggest
 from esel.objectives.base import Objective
 from esel.objectives.best_score import BestScore
 from esel.objectives.max_coverage import Coverage
-from esel.objectives.of_policy import Accuracy, Cost
 from esel.objectives.worst_rival import Theta
+from esel.settings import POLICY_GOALS
 
-OBJECTIVES = (Coverage(), Theta(), BestScore())
-POLICY_OBJECTIVES = {"accuracy": Accuracy(), "cost": Cost()}
+OBJECTIVES: list[Objective] = [Coverage(), Theta(), BestScore()]
 
 
 def objective_for(feedback: str, setting: str = "coverage") -> Objective:
-    """By the `objective` setting, whose default is whichever is measured with this kind of feedback."""
-    if setting in POLICY_OBJECTIVES:
-        return POLICY_OBJECTIVES[setting]
-    return next(objective for objective in OBJECTIVES if objective.feedback == feedback)
+    """By the `objective` setting. A policy's members are measured as a committee's are by default."""
+    wanted, own = "coverage" if setting in POLICY_GOALS else setting, [o for o in OBJECTIVES if o.feedback == feedback]
+    if found := next((each for each in own if each.setting == wanted), None):
+        return found
+    known = [*(each.setting for each in own), *POLICY_GOALS]
+    raise InputError.about("objective", f"{setting!r} is not one for {feedback} feedback. {suggest(setting, known)}")

@@ -1,17 +1,16 @@
 """Theta: against the worst outside rival, the share of tasks on which some member beats or ties it."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from esel.estimation import Links
+from esel.estimation import Link
 from esel.feedback.board import Board
 from esel.feedback.pair_board import PairBoard
-from esel.feedback.protocol import Asking, Exhausted
-from esel.objectives.base import WAVES, Objective, finished
+from esel.objectives.base import Objective
 from esel.objectives.formulas import rival_coverage, theta
+from esel.objectives.players import AllPairs, Champion, CommitteePlayer
 from esel.outcomes import Cells, Floats, Indices, Scores
 
 SHORTLIST = 24  # theta is slow to compute, so only the likeliest swaps are tried
@@ -53,56 +52,15 @@ class Theta(Objective):
     def check_size(self, m: int, k: int) -> tuple[int, int]:
         return m, 2 * (m - 1)
 
-    def asked_in_check(self, m: int, committees: Sequence[Sequence[int]]) -> list[int]:
-        return list(range(m))
-
     def check_rounds(self, rounds: float, k: int) -> int:
         return 2 * k if rounds >= 8 * k else 1
 
-    def _affordable(self, board: Board, committees: list[list[int]]) -> int:
-        assert isinstance(board, PairBoard)
-        return len(_within(board, committees, 0, board.meter.budget))
+    def players(self, board: Board, committees: list[list[int]]) -> list[CommitteePlayer]:
+        if board.meter.rounds_left < len(committees[0]):  # too few to find champions
+            return [AllPairs(board, committees[0])]
+        return [Champion(board, members) for members in committees]
 
-    def _next_queries(
-        self, board: Board, committees: list[list[int]], tasks: Indices, at_once: bool
-    ) -> tuple[Indices, Indices]:
-        assert isinstance(board, PairBoard)
-        rows, items = np.hstack([board.next_to_measure(committee, tasks) for committee in committees])
-        order = np.argsort(items // board.m, kind="stable")  # so that a cut loses the last tasks
-        return rows[order], items[order]
-
-    def _measure(self, board: Board, committees: list[list[int]], at_once: bool) -> Asking[list[Links]]:
-        assert isinstance(board, PairBoard)
-        meter, m = board.meter, board.m
-        if meter.rounds_left < sum(map(len, committees)):  # no time to find champions: every member meets every rival
-            committee = committees[0]
-            each = max(1, board.calls_per_query.of_task(m, len(committee) * (m - 1)))
-            with suppress(Exhausted):
-                items = np.arange(int(min(board.n_tasks, meter.budget / each)) * m)
-                yield from board.test_committee(items, committee, at_once=True)
-            count = finished(board.status(np.arange(board.n_tasks * m), committee)) // m
-            return [list(self.known_outcomes(board, committee, np.arange(count)))]
-        parts = [[np.empty((m, 0), dtype=np.int8)] for _ in committees]
-        done = 0
-        with suppress(Exhausted):
-            for _ in range(WAVES):
-                tasks = _within(board, committees, done, meter.budget)
-                for committee, columns in zip(committees, parts, strict=True):
-                    columns.append((yield from board.measure(committee, tasks)))
-                done += len(tasks)
-        # An earlier selection may have checked this committee further than the others can now be.
-        done = sum(part.shape[1] for part in parts[0])
-        parts[0].append((yield from board.measure(committees[0], _within(board, committees[:1], done, 0))))
-        return [[np.concatenate(columns, axis=1)] for columns in parts]
-
-    def _check_reads(self, board: Board, committee: list[int], tasks: int) -> int:
-        return tasks * (board.m - 1)
-
-
-def _within(board: PairBoard, committees: list[list[int]], first: int, budget: float) -> Indices:
-    """The tasks from `first` on where this budget surely pays for measuring the committees."""
-    tasks = np.arange(first, board.n_tasks)
-    answers = (~board.answered[first:]).sum(axis=1)
-    verdicts = sum(board.left_to_measure(committee, tasks) for committee in committees)
-    costs = answers * board.calls_per_query.answer + verdicts * board.calls_per_query.verdict
-    return np.asarray(tasks[costs.cumsum() <= budget])
+    def played(self, player: CommitteePlayer, tasks: Indices) -> Iterable[Link]:
+        if not isinstance(player, Champion):
+            return super().played(player, tasks)
+        return [player.board.measured(player.members, tasks)]

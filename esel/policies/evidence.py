@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from esel.outcomes import Indices
-from esel.policies.sample import Flags
+from esel.outcomes import Flags, Indices
 
 ENOUGH_OUTCOMES = 20
 

@@ -7,8 +7,8 @@ Candidates that err together share a weight. A Gaussian prior shrinks the weight
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.outcomes import Floats
-from esel.policies.sample import FULL_CREDIT, Codes, Flags, agreement
+from esel.outcomes import Flags, Floats
+from esel.policies.sample import FULL_CREDIT, Codes, agreement
 
 SHRINKAGE = 3  # of a vote's weights towards equal: the prior's precision
 SHRINKAGE_OF_ALL = 20  # likewise, where the whole pool votes

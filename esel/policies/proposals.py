@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.outcomes import Floats, Indices
+from esel.outcomes import Flags, Floats, Indices
 from esel.policies.form import Route
 from esel.policies.logit import SHRINKAGE_OF_ALL, vote_weights
-from esel.policies.sample import FULL_CREDIT, Flags, Sample
+from esel.policies.sample import FULL_CREDIT, Sample
 
 SHORTLIST = 40
 SWAP_ERRORS = 1.5  # a candidate takes a better one's seat in a vote if it gains this many standard errors

@@ -8,10 +8,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.outcomes import Floats, Indices
+from esel.outcomes import Flags, Floats, Indices
 from esel.policies.form import Policy, Route
 
-Flags: TypeAlias = NDArray[np.bool_]
 Codes: TypeAlias = NDArray[np.int32]
 
 NO_ANSWER = -(2**30)

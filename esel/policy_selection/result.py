@@ -11,7 +11,7 @@ from esel.feedback.protocol import Ending
 from esel.outcomes import MISSED
 from esel.policies.sample import Option
 from esel.policies.search import ROUNDING, efficient
-from esel.policy_selection.check import Performance
+from esel.policy_selection.player import Performance
 from esel.previous import PREVIOUS
 from esel.problem import Problem
 from esel.result import Guarantee, Holdout, Member, Result, Tradeoff
@@ -57,7 +57,7 @@ def policy_result(
         guarantee=Guarantee(False, NO_GUARANTEE),
         groups=groups_of(chosen_on.card if chosen_on else None, checked_on.card if checked_on else None),
         warnings=warnings,
-        objective=problem.objective.name,
+        objective=problem.settings.objective,
         policy=choice.policy,
         tolerance=problem.policy_tolerance,
         tradeoffs=_tradeoffs(problem, board, choice),

@@ -7,11 +7,11 @@ import numpy as np
 
 from esel.errors import joined, plural
 from esel.feedback.board import BinaryBoard
-from esel.feedback.protocol import Asking, Ending, Meter
+from esel.feedback.protocol import Asking, Ending, Meter, Record
 from esel.outcomes import SOLVED, Cells
 from esel.policies.form import Policy
 from esel.policies.proposals import single
-from esel.policy_selection.check import Player, check
+from esel.policy_selection.player import PolicyPlayer
 from esel.policy_selection.result import Measured, policy_result, search_warnings
 from esel.policy_selection.verdict import can_fall_back, contradiction, lack_of_evidence
 from esel.result import Rejected, Result
@@ -56,29 +56,26 @@ class PolicySelection(Selection):
             "A policy has nothing to return for those, so they count as abstentions."
         ]
 
-    def _players(self, board: BinaryBoard, best_single: str) -> list[Player]:
+    def _players(self, board: BinaryBoard, best_single: str) -> list[PolicyPlayer]:
         policies = [self._choice.policy, Policy(single(best_single))]
         if previous := self.problem.askable_previous:
             policies.append(previous.policy)
-        return [Player(policy, board, self.problem, can_vote=self._choice.can_vote) for policy in policies]
+        return [PolicyPlayer(policy, board, self.problem, can_vote=self._choice.can_vote) for policy in policies]
 
     def _conclude(self, ending: Ending, check_rounds: int) -> Asking[Result]:
-        problem, meter, planner, best = self.problem, self.meter, self._planner, self._choice.best_single
+        problem, meter, best = self.problem, self.meter, self._choice.best_single
         self._phase, meter.contenders = CHECKING, len(self.board.committee)
         meter.rounds_left += check_rounds
         players = self._players(self._held_out, best)
         if problem.settings.holdout:
-            others = [best, *(problem.askable_previous.members if problem.askable_previous else ())]
-            self._begin_check(sorted({*self.board.committee, *problem.rows(others)}), self._choice.policy)
-            turns = bool(meter.conditions and meter.conditions.taking_turns)
-            at_once = planner.costs.charges_time or turns or problem.settings.holdout_members == "all"
-            yield from check(self._held_out, players, at_once=at_once)
+            yield from self._check(players, self._choice.policy, every_member=problem.settings.holdout_members == "all")
             self._drop_forecast()
         return self._result(ending, self.board, players, best)
 
-    def result_on_table(self, ending: Ending, cells: Cells) -> Result:
+    def measure_on(self, record: Record, ending: Ending) -> Result:
         """Measuring is free, so the policy is set against the whole table's best single, whatever the budget."""
         problem, split = self.problem, self.problem.n_selection
+        cells = np.vstack([record.covers(row) for row in range(self.board.m)])
         chosen_on, held_out = (self._whole_board(cells, *span) for span in ((0, split), (split, len(problem.tasks))))
         assert chosen_on.answers is not None
         answered = (chosen_on.answers.ballots[:, :split] != 0) | (not self._choice.can_vote)
@@ -92,7 +89,7 @@ class PolicySelection(Selection):
         board.cells, board.answers = cells[:, first:end], self.board.answers
         return board
 
-    def _result(self, ending: Ending, chosen_on: BinaryBoard, players: list[Player], best: str) -> Result:
+    def _result(self, ending: Ending, chosen_on: BinaryBoard, players: list[PolicyPlayer], best: str) -> Result:
         """The chosen policy if the check allows it, and otherwise the best single candidate, which it also played."""
         problem, choice = self.problem, self._choice
         result = self._measured(ending, choice, chosen_on, players, best)
@@ -116,9 +113,9 @@ class PolicySelection(Selection):
         return replace(result, verdict="unconfirmed" if lack else "ship", warnings=self.warnings)
 
     def _measured(
-        self, ending: Ending, choice: Choice, chosen_on: BinaryBoard, players: list[Player], best: str
+        self, ending: Ending, choice: Choice, chosen_on: BinaryBoard, players: list[PolicyPlayer], best: str
     ) -> Result:
-        own = Player(choice.policy, chosen_on, self.problem, can_vote=choice.can_vote)
+        own = PolicyPlayer(choice.policy, chosen_on, self.problem, can_vote=choice.can_vote)
         measured = Measured(own.performance(chosen_on.n_tasks) if own.finished() == chosen_on.n_tasks else None, best)
         if self.problem.settings.holdout:
             count = players[0].finished()

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from esel.estimation import cluster_size
 from esel.feedback.answers import unanswered, with_means
 from esel.feedback.board import BinaryBoard
-from esel.outcomes import MISSED, SOLVED, UNASKED, Cells, Floats, Indices
+from esel.outcomes import MISSED, SOLVED, UNASKED, Cells, Flags, Floats, Indices
 from esel.policies.evidence import well_known
 from esel.policies.logit import smoothed_credit
 from esel.policies.proposals import shortlist
-from esel.policies.sample import FULL_CREDIT, Codes, Flags, Sample
+from esel.policies.sample import FULL_CREDIT, Codes, Sample
 from esel.problem import Problem
 from esel.selectors.draws import random_shares
 

@@ -198,4 +198,6 @@ def require_answers(board: BinaryBoard, problem: Problem) -> None:
             if answers.optional
             else "So far there are only scores."
         )
-        raise InputError(f"objective: {problem.objective.name} needs each candidate's answer, to see who agrees. {fix}")
+        raise InputError(
+            f"objective: {problem.settings.objective} needs each candidate's answer, to see who agrees. {fix}"
+        )

@@ -33,7 +33,7 @@ def selector_for(problem: Problem) -> Selector:
 
 
 def _method_of(problem: Problem) -> Selector:
-    if problem.objective.of_policy:
+    if problem.settings.for_policy:
         from esel.selectors.policy import choose_policy
 
         return choose_policy

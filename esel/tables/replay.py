@@ -79,7 +79,7 @@ def select_on(
     previous: Previous | None = None,
 ) -> Result:
     table, settings, feedback = prepared.table, prepared.settings, prepared.feedback
-    if settings.costs is None and settings.objective == "coverage" and (costs := table.mean_costs()) is not None:
+    if settings.costs is None and not settings.for_policy and (costs := table.mean_costs()) is not None:
         known = {name: cost for name, cost in zip(table.candidates, costs.tolist(), strict=True) if cost >= 0}
         settings = settings.model_copy(update={"costs": known})
     if settings.on_error == "miss":
@@ -87,7 +87,7 @@ def select_on(
     table = table.under(feedback)
     problem = replace(arrange(table.candidates, table.tasks, settings, feedback, audited=audited), previous=previous)
     order = table.places(problem)
-    if problem.objective.of_policy:
+    if problem.settings.for_policy:
         _check_for_policy(table.excluding(settings.exclude), problem)
     if (table.battles is not None or table.from_battles) and not conceptual:
         return with_previous(select_on_battles(problem, table.part(*order)), problem)
@@ -106,13 +106,13 @@ def select_on(
     eligible = table.excluding(settings.exclude) if settings.exclude else table
     result.warnings.extend(prepared.warnings)
     if gaps := eligible.gaps():
-        meaning = "calls that did not answer" if problem.objective.of_policy else "unknown, not misses"
+        meaning = "calls that did not answer" if problem.settings.for_policy else "unknown, not misses"
         result.warnings.insert(0, f"{gaps} They are {meaning}; --missing changes that.")
     return result
 
 
 def _check_for_policy(table: Table, problem: Problem) -> None:
-    name, stated, recorded = problem.objective.name, problem.settings.costs, table.mean_costs()
+    name, stated, recorded = problem.settings.objective, problem.settings.costs, table.mean_costs()
     if table.from_battles:
         raise InputError(f"objective: {name} needs answers that are right or wrong, and these are battles.")
     if problem.needs_answers and table.answers is None:
@@ -135,7 +135,7 @@ def _check_for_policy(table: Table, problem: Problem) -> None:
 
 def _answers(table: Table, problem: Problem) -> Answers | None:
     """In the problem's order. Coverage has a use only for the ballots."""
-    if problem.feedback != "binary" or (table.answers is None and not problem.objective.of_policy):
+    if problem.feedback != "binary" or (table.answers is None and not problem.settings.for_policy):
         return None
     part = table.part(*table.places(problem))
     ballots, unknown = np.zeros(part.scores.shape, dtype=np.int64), np.broadcast_to(np.nan, part.scores.shape)

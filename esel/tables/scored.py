@@ -1,4 +1,4 @@
-"""A table's scores as the outcomes of queries. `Battles` has the same three methods."""
+"""A table's scores as the outcomes of queries. Each kind is a `Record`, as `Battles` is."""
 
 import numpy as np
 
@@ -6,7 +6,6 @@ from esel.feedback.protocol import Batch
 from esel.outcomes import SOLVED, TIED, UNKNOWN, Cells, Floats, Scores
 from esel.problem import Problem
 from esel.selectors.unknown import suspected
-from esel.tables.battles import Battles
 
 
 class Outcomes:
@@ -64,9 +63,6 @@ class Rankings:
         places = np.empty(scores.shape)
         np.put_along_axis(places, order, np.maximum.accumulate(starts * np.arange(len(scores))[:, None]), axis=0)
         return _means(-places, ~np.isnan(scores), -max(1, len(scores) - 1), 0)
-
-
-RecordedFeedback = Outcomes | PartialCredit | Rankings | Battles
 
 
 def record_of(scores: Scores, problem: Problem) -> Outcomes | PartialCredit | Rankings:

@@ -7,13 +7,12 @@ import numpy as np
 
 from esel.estimation import score
 from esel.feedback.board import Board
-from esel.feedback.protocol import Asking, Ending
+from esel.feedback.protocol import Asking, Ending, Record
 from esel.outcomes import MISSED
 from esel.problem import Problem
-from esel.tables.scored import RecordedFeedback
 
 
-def whole_audit(board: Board, problem: Problem, record: RecordedFeedback) -> Asking[Ending]:
+def whole_audit(board: Board, problem: Problem, record: Record) -> Asking[Ending]:
     for member in sorted({member for committee in problem.audited for member in committee}):
         items = np.flatnonzero(record.covers(member).T >= MISSED)
         yield from board.buy(np.full(len(items), member), items)

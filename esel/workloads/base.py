@@ -138,7 +138,7 @@ class Workload(ABC):
         tasks = [(task.id, task.cluster, task.group) for task in problem.tasks]
         settings = problem.settings.decisive(problem.stored)
         asked: list[object] = [problem.feedback, problem.method, problem.audited, settings]
-        if problem.dollar_cap is not None or problem.objective.of_policy:  # prices then decide what is bought or chosen
+        if problem.dollar_cap is not None or problem.settings.for_policy:  # prices then decide what is bought or chosen
             asked.append({self.stored_models.get(name, name): each.stated for name, each in self.pricing.items()})
         if problem.challenge:
             asked.append(sorted(map(problem.stored, problem.challenge.challengers)))

@@ -153,7 +153,7 @@ class ConfigWorkload(Workload):
         self._rows = {name: row for row, each in enumerate(problem.candidates) for name in (each, problem.stored(each))}
         self._columns = {task.id: column for column, task in enumerate(problem.tasks)}
         self.known, self.notes = place_known(project.known, problem, place("known"), self._stale)
-        if problem.objective.of_policy:
+        if problem.settings.for_policy:
             self._price_known()
         replaced = [
             f"{name} now answers as {served}. Answers from the model that it was before are not used."
@@ -206,7 +206,7 @@ class ConfigWorkload(Workload):
     @property
     def known_costs(self) -> list[float | None]:
         """Those that the `known` files state, if the choice depends on them."""
-        return [answer.cost for answer in self.known.values()] if self.problem.objective.of_policy else []
+        return [answer.cost for answer in self.known.values()] if self.problem.settings.for_policy else []
 
     def _bind(self, places: Sequence[int]) -> None:
         tasks = list(self.project.tasks.values())
