@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from esel._version import __version__ as __version__
-from esel.errors import EselError, InputError, RunStopped
+from esel.core.errors import EselError, InputError, RunStopped
 
 if TYPE_CHECKING:
     from esel import instances, objectives
@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from esel.api.replay import replay
     from esel.api.run import dry_run, run
     from esel.api.select import aselect, audit, select
+    from esel.core.outcomes import Outcome
+    from esel.core.result import Optimum, Result
     from esel.live.dry_run import Forecast
-    from esel.outcomes import Outcome
-    from esel.result import Optimum, Result
 
 __all__ = [
     "EselError",
@@ -41,9 +41,9 @@ __all__ = [
 # Loaded on first use, so that `import esel` and `esel --help` stay instant.
 _HOMES = {
     "Forecast": "live.dry_run",
-    "Optimum": "result",
-    "Outcome": "outcomes",
-    "Result": "result",
+    "Optimum": "core.result",
+    "Outcome": "core.outcomes",
+    "Result": "core.result",
     "aselect": "api.select",
     "audit": "api.select",
     "dry_run": "api.run",

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.errors import InputError
+from esel.core.errors import InputError
 
 __all__ = ["cyclic", "hidden_best", "hidden_rival", "hidden_winner", "non_submodular", "rescue_gaps", "specialists"]
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from esel.api import outputs
-from esel.backends import QUIET
+from esel.models.backends import QUIET
 from tests.support.effort import SLOW
 from tests.support.endpoint import Endpoint
 from tests.support.projects import Project

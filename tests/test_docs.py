@@ -11,7 +11,7 @@ import openpyxl
 import pytest
 import yaml
 
-from esel.hashing import uniform
+from esel.core.hashing import uniform
 from tests.support import serving
 from tests.support.commands import invoke
 from tests.support.logs import inspect_log, lm_eval_run, write

@@ -13,7 +13,7 @@ import pytest
 from typer.testing import CliRunner
 
 from esel.cli import app
-from esel.workloads.from_config import ConfigWorkload
+from esel.live.workloads.from_config import ConfigWorkload
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "multilingual"
 

@@ -13,8 +13,8 @@ import psutil
 import ray
 from ray.exceptions import AuthenticationError
 
-from esel.display.native_output import STDERR, redirected
-from esel.errors import InputError, RunStopped, describe
+from esel.core.errors import InputError, RunStopped, describe
+from esel.core.native_output import STDERR, redirected
 from esel_actors import ray_compat
 from esel_actors.quiet import ALWAYS, NO_ROUTE_LOOKUP
 from esel_actors.version_check import VersionCheck

@@ -12,16 +12,16 @@ from pathlib import Path
 
 from pydantic import SecretStr
 
-from esel.config.models import ModelConfig, OpenAIConfig
-from esel.errors import EselError
-from esel.ledger import Ledger
+from esel.core.errors import EselError
+from esel.core.result import Result
 from esel.live.interrupts import Interrupted
 from esel.live.progress import Progress
 from esel.live.supervisor import Supervisor
-from esel.result import Result
-from esel.workloads.from_config import ConfigWorkload
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.config.models import ModelConfig, OpenAIConfig
+from esel.store.ledger import Ledger
 from esel_actors.grader_slots import spread
-from esel_actors.metrics import Metrics
+from esel_actors.metrics import RunGauges
 from esel_actors.model import HUB_TOKEN, ModelSpec
 from esel_actors.nodes import RayCluster
 from esel_actors.version_check import VersionCheck
@@ -81,7 +81,7 @@ class Coordinator:
         if workload.grader:
             spread(workload.grader, driver.adopt, versions)
         cluster = driver.cluster(workload.models, workload.places, workload.project.folder, versions)
-        self._metrics = Metrics(ledger.parent.name)
+        self._metrics = RunGauges(ledger.parent.name)
         try:
             supervisor = Supervisor(workload, Ledger(ledger), cluster, FIRST_BACKOFF)
         except EselError as error:

@@ -7,10 +7,10 @@ from typing import Any
 import ray
 from ray.exceptions import RayError
 
-from esel.errors import EselError
-from esel.graders.grader import Grader, SlotOpener
-from esel.graders.pool import Slot
-from esel.processes import CallFailed, CallRaised
+from esel.core.errors import EselError
+from esel.models.graders.grader import Grader, SlotOpener
+from esel.models.graders.pool import Slot
+from esel.models.processes import CallFailed, CallRaised
 from esel_actors.nodes import on_node
 from esel_actors.version_check import VersionCheck
 

@@ -12,17 +12,18 @@ import ray
 from ray import cloudpickle
 from ray.exceptions import RayActorError, RayError
 
-from esel.backends import check_installed
-from esel.config.models import ModelConfig, TransformersConfig
-from esel.display.progress import ProgressDisplay
-from esel.errors import EselError, InputError, RunStopped
-from esel.files import PRIVATE_FILE
+from esel.core.errors import EselError, InputError, RunStopped
+from esel.core.files import PRIVATE_FILE
+from esel.core.result import Result
+from esel.live.display import ProgressDisplay
 from esel.live.interrupts import Interrupted, interrupts
 from esel.live.progress import Progress
-from esel.replicas.placement import Node, Resources, best_allocation, check_fit, turn_advice, turns
-from esel.replicas.replica_set import ANSWERS_PER_RESTART
-from esel.result import Result
-from esel.workloads.from_config import ConfigWorkload
+from esel.live.turn_advice import turn_advice
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.backends import check_installed
+from esel.models.config.models import ModelConfig, TransformersConfig
+from esel.models.replicas.placement import Node, Resources, best_allocation, check_fit, turns
+from esel.models.replicas.replica_set import ANSWERS_PER_RESTART
 from esel_actors import ray_compat
 from esel_actors.cluster import connected
 from esel_actors.coordinator import Coordinator, Driver

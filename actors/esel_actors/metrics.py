@@ -15,7 +15,7 @@ MEANINGS = {
 }
 
 
-class Metrics:
+class RunGauges:
     """Owns a run's gauges."""
 
     def __init__(self, run: str) -> None:

@@ -15,14 +15,14 @@ import ray
 from pydantic import SecretStr
 from ray.exceptions import ActorUnavailableError, ActorUnschedulableError, RayError
 
-from esel.backends import Backend, check_installed, load_backend
-from esel.backends.gpus import await_free_memory
-from esel.backends.load_errors import cause_of
-from esel.calls import CallId, Response
-from esel.config.models import LocalModelConfig, ModelConfig, VllmConfig
-from esel.errors import InputError, describe
-from esel.inputs.masking import masked
-from esel.workers import ReplicaDied, TaskPool
+from esel.core.calls import CallId, Response
+from esel.core.errors import InputError, describe
+from esel.core.inputs.masking import masked
+from esel.models.backends import Backend, check_installed, load_backend
+from esel.models.backends.gpus import await_free_memory
+from esel.models.backends.load_errors import cause_of
+from esel.models.config.models import LocalModelConfig, ModelConfig, VllmConfig
+from esel.models.workers import ReplicaDied, TaskPool
 from esel_actors import ray_compat
 from esel_actors.watchdog import watchdog
 

@@ -9,8 +9,8 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from esel.config.models import OpenAIConfig
-from esel.replicas.placement import Node, Resources
+from esel.models.config.models import OpenAIConfig
+from esel.models.replicas.placement import Node, Resources
 from esel_actors import ray_compat
 from esel_actors.model import GpuTurns, ModelSpec, Process, RemoteEngine
 from esel_actors.version_check import NODE_LABEL, VersionCheck

@@ -14,8 +14,8 @@ from typing import Any
 import ray
 from ray.exceptions import RayError
 
-from esel.errors import RunStopped, describe
-from esel.exact.work import Work
+from esel.core.errors import RunStopped, describe
+from esel.selection.exact.work import Work
 from esel_actors.cluster import connected
 from esel_actors.version_check import VersionCheck, guarded
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from esel.config.models import ModelConfig
-from esel.display.progress import ProgressDisplay
-from esel.errors import InputError
-from esel.replicas.placement import Resources, turns
+from esel.core.errors import InputError
+from esel.live.display import ProgressDisplay
+from esel.models.config.models import ModelConfig
+from esel.models.replicas.placement import Resources, turns
 from esel_actors import ray_compat
 from esel_actors.cluster import connected
 from esel_actors.coordinator import Driver

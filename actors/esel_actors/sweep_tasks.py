@@ -10,10 +10,10 @@ from typing import Any
 import ray
 from ray.exceptions import RayError
 
-from esel.errors import EselError, RunStopped, describe
-from esel.sweeps.pools import SplitTable
-from esel.sweeps.spec import Setting
-from esel.sweeps.trials import Measurement, Runner, Trial, measure
+from esel.core.errors import EselError, RunStopped, describe
+from esel.tables.sweeps.pools import SplitTable
+from esel.tables.sweeps.spec import Setting
+from esel.tables.sweeps.trials import Measurement, Runner, Trial, measure
 from esel_actors.cluster import connected
 from esel_actors.version_check import VersionCheck, guarded
 

@@ -9,7 +9,7 @@ from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from esel._version import __version__
-from esel.errors import InputError
+from esel.core.errors import InputError
 
 NODE_LABEL = "ray.io/node-id"
 POLL_INTERVAL = 0.5

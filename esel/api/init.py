@@ -13,11 +13,11 @@ import yaml
 from esel.api.init_fields import Guess, guess_parts
 from esel.api.init_keys import USUAL_LETTERS
 from esel.api.init_templates import printed, user_template, variable_for
-from esel.errors import InputError, plural
-from esel.files import replace_text
-from esel.inputs.delimited import all_rows
-from esel.inputs.records import Record, as_name, read_records
-from esel.inputs.text import known_encoding, read_text
+from esel.core.errors import InputError, plural
+from esel.core.files import replace_text
+from esel.core.inputs.delimited import all_rows
+from esel.core.inputs.records import Record, as_name, read_records
+from esel.core.inputs.text import known_encoding, read_text
 
 ASKS = {
     "letter": "the letter of the right option",
@@ -75,7 +75,7 @@ sampling: {{temperature: 0, max_tokens: {max_tokens}}}
 
 def write_starter(paths: Sequence[Path], out: Path, encoding: str | None = None) -> dict[str, Any]:
     """Returns what was guessed, and what would still stop a run."""
-    from esel.workloads.from_config import ConfigWorkload
+    from esel.live.workloads.from_config import ConfigWorkload
 
     if out.suffix.lower() not in (".yaml", ".yml"):
         raise InputError("--out: give a file name that ends in .yaml.")

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from esel.api.init_keys import Keys, kind_of_keys, listed
-from esel.api.init_options import Options, find_options
-from esel.errors import InputError
-from esel.inputs.records import Record, as_name, flattened, is_blank, unpacked
-from esel.inputs.words import squeezed
+from esel.api.init_options import AnswerOptions, find_options
+from esel.core.errors import InputError
+from esel.core.inputs.records import Record, as_name, flattened, is_blank, unpacked
+from esel.core.inputs.words import squeezed
 
 # In order of preference, without case or punctuation. A dotted path counts as one name.
 _PLACES = "answeridx answerindex answerletter correctindex correctoption correctchoice cop"
@@ -36,7 +36,7 @@ class Guess:
     optional_context: bool = False
     id_needs_group: bool = False  # ids repeat from group to group, as in translations
     id_holds_group: bool = False  # or they would, but for the group before them
-    options: Options | None = None
+    options: AnswerOptions | None = None
     keys: Keys | None = None
     left_out: list[str] = field(default_factory=list)  # the fields that play no part
     unexplained: list[str] = field(default_factory=list)  # those of them that the question might need

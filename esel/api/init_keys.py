@@ -8,9 +8,9 @@ from statistics import fmean
 from string import ascii_uppercase
 from typing import Any
 
-from esel.graders.announcements import boxes
-from esel.graders.number_answers import key_of, one_number
-from esel.inputs.records import as_name, is_blank, unpacked
+from esel.core.inputs.records import as_name, is_blank, unpacked
+from esel.models.graders.announcements import boxes
+from esel.models.graders.number_answers import key_of, one_number
 
 SHORT_WORDS = 8  # a longer right answer is seldom repeated word for word
 MOST_LABELS, TASKS_A_LABEL = 6, 3

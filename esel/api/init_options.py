@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from esel.inputs.records import Record, as_name, is_blank, unpacked
-from esel.inputs.words import squeezed
+from esel.core.inputs.records import Record, as_name, is_blank, unpacked
+from esel.core.inputs.words import squeezed
 
 NAMES = ("choices", "options", "endings", "answerchoices", "candidates", "alternatives")
 MOST = 26
@@ -15,7 +15,7 @@ _MARKED = re.compile(r"\s*\(?[Aa]\s*[).:]")
 
 
 @dataclass
-class Options:
+class AnswerOptions:
     shape: str  # list, objects (a list of them), mapping, columns (a field each) or text
     paths: list[str]  # the fields that hold them
     texts: list[list[str]] | None  # each task's
@@ -28,7 +28,7 @@ class Options:
         return bool(self.texts) and all(own and _MARKED.match(own[0]) for own in self.texts or ())
 
 
-def find_options(records: Sequence[Record], columns: Mapping[str, list[Any]]) -> Options | None:
+def find_options(records: Sequence[Record], columns: Mapping[str, list[Any]]) -> AnswerOptions | None:
     """`columns` has each free field's values, by its dotted path."""
     holders = dict.fromkeys(path for each in columns for path in (each, each.rpartition(".")[0]) if path)
     for path in (path for path in holders if squeezed(path.rpartition(".")[2]) in NAMES):
@@ -40,26 +40,26 @@ def find_options(records: Sequence[Record], columns: Mapping[str, list[Any]]) ->
         paths = sorted((path for path in marks if marks[path]["stem"] == stem), key=lambda path: marks[path]["mark"])
         if len(paths) > 1 and marks[paths[0]]["mark"] in "a01":
             texts = [[as_name(each) for each in row] for row in zip(*(columns[path] for path in paths), strict=True)]
-            return Options("columns", paths, texts)
+            return AnswerOptions("columns", paths, texts)
     return None
 
 
-def _in_one_field(records: Sequence[Record], path: str, values: list[Any]) -> Options | None:
+def _in_one_field(records: Sequence[Record], path: str, values: list[Any]) -> AnswerOptions | None:
     def texts(lists: list[Any]) -> list[list[str]] | None:
         plain = all(isinstance(own, list) and len(own) <= MOST for own in lists)
         plain = plain and not any(isinstance(each, dict | list) for own in lists for each in own)
         return [list(map(as_name, own)) for own in lists] if plain else None
 
     if all(isinstance(value, str) for value in values):
-        return Options("text", [path], texts(list(map(unpacked, values))))
+        return AnswerOptions("text", [path], texts(list(map(unpacked, values))))
     if found := texts(values):
-        return Options("list", [path], found)
+        return AnswerOptions("list", [path], found)
     labels = f"{path}.label" if texts([record.get(f"{path}.label") for record in records]) else None
     for item in ("text", "content", "value"):
         if found := texts([record.get(f"{path}.{item}") for record in records]):
             if isinstance(values[0], list):
-                return Options("objects", [path], found, labels, item)
-            return Options("list", [f"{path}.{item}", *filter(None, [labels])], found, labels)
+                return AnswerOptions("objects", [path], found, labels, item)
+            return AnswerOptions("list", [f"{path}.{item}", *filter(None, [labels])], found, labels)
     if all(isinstance(value, dict) for value in values) and (found := texts([list(each.values()) for each in values])):
-        return Options("mapping", [path], found)
+        return AnswerOptions("mapping", [path], found)
     return None

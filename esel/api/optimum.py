@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from esel.errors import InputError
-from esel.exact.optimum import Options, find_optimum
-from esel.exact.work import Work
-from esel.inputs.names import resolve
-from esel.inputs.validation import validate
-from esel.result import Optimum
+from esel.core.errors import InputError
+from esel.core.inputs.names import resolve
+from esel.core.inputs.validation import validate
+from esel.core.result import Optimum
+from esel.selection.exact.work import Work
 from esel.tables.arrays import checked_scores
 from esel.tables.in_memory import named_table
+from esel.tables.optimum.find import SearchOptions, find_optimum
 
-FIELDS = frozenset(Options.model_fields)
+FIELDS = frozenset(SearchOptions.model_fields)
 
 
 def optimum(
@@ -45,7 +45,7 @@ def optimum(
     """
     given = {name: value for name, value in locals().items() if name in FIELDS}
     given |= {key: resolve(given[key], (), ()) for key in ("include", "exclude")}
-    options = validate(Options, given)
+    options = validate(SearchOptions, given)
     if (named := named_table(scores)) and (gaps := named.gaps()):
         raise InputError(f"scores: {gaps} The optimum needs a full table.")
     table, kind = checked_scores(

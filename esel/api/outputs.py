@@ -6,16 +6,16 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from esel.errors import describe
-from esel.files import replace_text
-from esel.hashing import digest
+from esel.core.errors import describe
+from esel.core.files import replace_text
+from esel.core.hashing import digest
+from esel.core.result import Result, parse_result
+from esel.core.settings import Settings
 from esel.report.page import page_path
-from esel.result import Result, parse_result
-from esel.settings import Settings
 
 if TYPE_CHECKING:
+    from esel.live.workloads.base import Workload
     from esel.tables.table import Table
-    from esel.workloads.base import Workload
 
 
 def write_result(folder: Path, result: Result, source: "Workload | Table", settings: Settings | None = None) -> None:
@@ -33,21 +33,21 @@ def write_result(folder: Path, result: Result, source: "Workload | Table", setti
     replace_text(folder / f"{file}.json", text)
     with _harmless("the report's details"):
         from esel.report.build_details import gather
-        from esel.report.details import details_path
+        from esel.store.details import details_path
 
         details = gather(folder, result, source, settings).model_dump()
         replace_text(details_path(folder, stored), json.dumps(details, indent=2, ensure_ascii=False) + "\n")
     with _harmless("its config, which esel serve needs"):
-        from esel.report.details import details_path
-        from esel.report.stored_config import store_config, stored_config_path
-        from esel.workloads.from_config import ConfigWorkload
+        from esel.live.workloads.from_config import ConfigWorkload
+        from esel.models.config.stored import store_config, stored_config_path
+        from esel.store.details import details_path
 
         if isinstance(source, ConfigWorkload):
             store_config(stored_config_path(details_path(folder, stored)), source.project)
     with _harmless("the prompts and grades that esel answers shows"):
-        from esel.ledger import Ledger, ledger_path
+        from esel.live.workloads.base import Workload
         from esel.report.from_ledger import LedgerSource
-        from esel.workloads.base import Workload
+        from esel.store.ledger import Ledger, ledger_path
 
         if isinstance(source, Workload):
             with closing(Ledger(ledger_path(folder))) as ledger:
@@ -55,7 +55,7 @@ def write_result(folder: Path, result: Result, source: "Workload | Table", setti
     with _harmless("the report"):
         page_path(folder, result).unlink(missing_ok=True)  # it shows an earlier result
         from esel.report.page import write_page
-        from esel.report.runs import run_of
+        from esel.store.runs import run_of
 
         write_page(run_of(folder, text, folder / f"{file}.json"), page_path(folder, result))
 
@@ -70,6 +70,6 @@ def _harmless(what: str) -> Iterator[None]:
 
 
 def warn_unwritten(what: str, error: Exception) -> None:
-    from esel.display import tell
+    from esel.core.terminal import tell
 
     tell(f"Warning: the result is saved, but not {what}: {describe(error)}", "yellow")

@@ -5,12 +5,12 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from esel.errors import InputError
-from esel.inputs.names import by_name
-from esel.inputs.validation import validate
-from esel.outcomes import TaskLabel
-from esel.result import Result
-from esel.settings import SelectionOptions, Settings
+from esel.core.errors import InputError
+from esel.core.inputs.names import by_name
+from esel.core.inputs.validation import validate
+from esel.core.outcomes import TaskLabel
+from esel.core.result import Result
+from esel.core.settings import SelectionOptions, Settings
 from esel.tables.arrays import as_array
 from esel.tables.in_memory import named_table
 from esel.tables.replay import select_on_table

@@ -7,30 +7,30 @@ from pathlib import Path
 from typing import Any
 
 from esel.api.outputs import write_result
-from esel.backends import check_installed
-from esel.backends.credentials import check_credentials
-from esel.budget import Budget
-from esel.display.progress import ProgressDisplay, describe_problem
-from esel.errors import InputError, RunStopped
-from esel.files import claim
-from esel.inputs.yaml_file import YamlFile
-from esel.ledger import Ledger, ledger_path
+from esel.core.budget import Budget
+from esel.core.errors import InputError, RunStopped
+from esel.core.files import claim
+from esel.core.inputs.yaml_file import YamlFile
+from esel.core.result import Result
+from esel.live.display import ProgressDisplay, describe_problem
 from esel.live.dry_run import Forecast, forecast
 from esel.live.history import as_challenge
 from esel.live.resume import finished_result
 from esel.live.served import as_served
 from esel.live.stored import as_stored
-from esel.replicas.placement import Node, check_fit
-from esel.result import Result
-from esel.workloads.from_config import ConfigWorkload
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.backends import check_installed
+from esel.models.backends.credentials import check_credentials
+from esel.models.replicas.placement import Node, check_fit
+from esel.store.ledger import Ledger, ledger_path
 
 PathLike = str | os.PathLike[str]
-Config = PathLike | Mapping[str, Any]
+ConfigOrPath = PathLike | Mapping[str, Any]
 Narrow = Callable[[Ledger, ConfigWorkload], ConfigWorkload]  # changes a workload, given the folder's ledger
 
 
 def run(
-    config: Config,
+    config: ConfigOrPath,
     *,
     out: PathLike | None = None,
     address: str | None = None,
@@ -67,7 +67,7 @@ def read_challenge(
 
 
 def dry_run(
-    config: Config,
+    config: ConfigOrPath,
     *,
     out: PathLike | None = None,
     address: str | None = None,
@@ -130,11 +130,11 @@ def _as_warning(warnings: list[str]) -> Iterator[None]:
         warnings.append(str(error))
 
 
-def _path(config: Config) -> Path:
+def _path(config: ConfigOrPath) -> Path:
     return Path("config" if isinstance(config, Mapping) else config)
 
 
-def _read(config: Config, **overrides: object) -> ConfigWorkload:
+def _read(config: ConfigOrPath, **overrides: object) -> ConfigWorkload:
     return ConfigWorkload(
         YamlFile(_path(config), config if isinstance(config, Mapping) else None),
         {key: value for key, value in overrides.items() if value is not None},

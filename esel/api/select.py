@@ -10,27 +10,27 @@ from contextlib import closing, nullcontext
 from typing import Any, Unpack
 
 from esel.api.outputs import write_result
-from esel.files import claim
-from esel.function_workers import ConcurrentWorker, InlineWorker
-from esel.inputs.names import listed
-from esel.ledger import Ledger, ledger_path
+from esel.core.files import claim
+from esel.core.inputs.names import listed
+from esel.core.result import Result
+from esel.core.settings import SelectionOptions, for_audit
 from esel.live.interrupts import Interrupted, interrupts
 from esel.live.request_queue import Limits, RequestQueue
 from esel.live.resume import finished_result
 from esel.live.session import Session
+from esel.live.spending.cap import SpendingCap
 from esel.live.versions import by_content
-from esel.result import Result
-from esel.settings import SelectionOptions, for_audit
-from esel.spending.cap import SpendingCap
-from esel.workers import POLL_SECONDS, Worker, in_event_loop
-from esel.workloads.from_function import FunctionWorkload
+from esel.live.workloads.from_function import FunctionWorkload
+from esel.models.function_workers import ConcurrentWorker, InlineWorker
+from esel.models.workers import POLL_SECONDS, Worker, in_event_loop
+from esel.store.ledger import Ledger, ledger_path
 
 FIRST_BACKOFF = 0.05
 
 Function = Callable[..., Any]
 
 
-class Options(SelectionOptions, total=False):
+class FunctionOptions(SelectionOptions, total=False):
     """The keyword arguments of `select`, `aselect` and `audit`. `docs/config.md` describes the settings."""
 
     feedback: str | None
@@ -47,7 +47,7 @@ def select(
     *,
     solves: Function | None = None,
     compare: Function | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[FunctionOptions],
 ) -> Result:
     """Choose the `k` candidates that work best together, from one of two kinds of feedback.
 
@@ -75,7 +75,7 @@ def audit(
     *,
     solves: Function | None = None,
     compare: Function | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[FunctionOptions],
 ) -> Result:
     """Measure each of these committees to within `epsilon`, and return the best. `method` is fixed or adaptive."""
     family = [listed(committee, "committees") for committee in listed(committees, "committees")]
@@ -145,7 +145,7 @@ async def aselect(
     *,
     solves: Function | None = None,
     compare: Function | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[FunctionOptions],
 ) -> Result:
     """`select` on the running event loop. Cancelling it cancels the calls in flight."""
     return await _FunctionRun(

@@ -13,18 +13,18 @@ from typing import Annotated, Any
 import uvloop
 from pydantic import Field
 
-from esel.backends.credentials import check_credentials
-from esel.config.models import OpenAIConfig, Seconds
-from esel.display import tell
-from esel.errors import InputError
-from esel.replicas.scheduler import Cluster
+from esel.core.errors import InputError
+from esel.core.settings import Count, Number, Strict, Whole
+from esel.core.terminal import tell
+from esel.models.backends.credentials import check_credentials
+from esel.models.config.models import OpenAIConfig, Seconds
+from esel.models.replicas.scheduler import Cluster
 from esel.serving.guards import listen, server_key
-from esel.serving.lifecycle import Options, local_models, run_server
+from esel.serving.lifecycle import ServerOptions, local_models, run_server
 from esel.serving.methods import Checker, method_for
-from esel.serving.server import Limits
+from esel.serving.server import ServerLimits
 from esel.serving.service import Service
 from esel.serving.system import open_system
-from esel.settings import Count, Number, Strict, Whole
 
 MOST_FILES = 1 << 16
 YOUNG_OBJECTS = 50_000  # between collections; the usual 700 is less than a few open requests hold
@@ -76,14 +76,16 @@ def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any
             "needs_key": bool(key),
             "notes": [service.method.description, *system.notes],
         }
-        limits = Limits(settings.max_requests, int(settings.max_request_mb * 2**20))
+        limits = ServerLimits(settings.max_requests, int(settings.max_request_mb * 2**20))
         _allow_many_connections()
         uvloop.run(
-            _run(service, listener, cluster, Options(limits, key, settings.timeout, _log, lambda: on_ready(about)))
+            _run(
+                service, listener, cluster, ServerOptions(limits, key, settings.timeout, _log, lambda: on_ready(about))
+            )
         )
 
 
-async def _run(service: Service, listener: socket.socket, cluster: Cluster | None, options: Options) -> None:
+async def _run(service: Service, listener: socket.socket, cluster: Cluster | None, options: ServerOptions) -> None:
     stops: asyncio.Queue[None] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stops.put_nowait, None)

@@ -8,9 +8,9 @@ from typer import Argument, Option
 
 import esel
 from esel.cli.commands import RunFolder, show_saved
-from esel.cli.flags import Address, DryRun, Json
+from esel.cli.flags import Address, DryRun, JsonFlag
 from esel.cli.output import reporting, show
-from esel.errors import plural
+from esel.core.errors import plural
 
 
 def challenge(
@@ -27,7 +27,7 @@ def challenge(
     out: RunFolder = None,
     address: Address = None,
     dry_run: DryRun = False,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Should this new model replace a member? The folder's result changes only if it should."""
     with reporting(as_json):
@@ -45,9 +45,9 @@ def challenge(
 
 
 def _print_spending(result: "esel.Result", folder: Path) -> None:
-    from esel.budget import in_dollars
-    from esel.ledger import Ledger, ledger_path
+    from esel.core.budget import in_dollars
     from esel.live.history import spent_by_challenge
+    from esel.store.ledger import Ledger, ledger_path
 
     with closing(Ledger.snapshot(ledger_path(folder))) as ledger:
         calls, dollars = spent_by_challenge(ledger, result)

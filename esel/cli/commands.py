@@ -14,16 +14,16 @@ from esel.cli.flags import (
     SEARCHING,
     SELECTING,
     Address,
-    Budget,
+    BudgetFlag,
     Data,
     DryRun,
-    Feedback,
-    Json,
+    FeedbackFlag,
+    JsonFlag,
     given,
     with_flags,
 )
 from esel.cli.output import reporting, show
-from esel.errors import plural
+from esel.core.errors import plural
 
 RunFolder = Annotated[Path | None, Option(metavar="DIR", help="The run folder. [default: runs/NAME beside the config]")]
 LiveBudget = Annotated[
@@ -52,7 +52,7 @@ def run(
         str | None, Option(metavar="WHAT", help="What to choose for: coverage, or a policy's accuracy or cost.")
     ] = None,
     dry_run: DryRun = False,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Choose a committee by calling the models. The same command again resumes."""
     settings = {"budget": budget, "schedule": schedule, "tolerance": tolerance, "objective": objective}
@@ -88,10 +88,10 @@ def select(
     k: Annotated[
         str, Option("-k", metavar="K", help="The committee's size; with --tolerance, also a range such as 1-5.")
     ],
-    feedback: Feedback = None,
-    budget: Budget = None,
+    feedback: FeedbackFlag = None,
+    budget: BudgetFlag = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Also write result.json and a report here.")] = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
     **flags: Any,
 ) -> None:
     """Choose a committee from results that you already have."""
@@ -109,9 +109,9 @@ def select(
 def opt(
     data: Data,
     k: Annotated[str, Option("-k", metavar="K", help="The committee's size, or a range such as 1-7.")],
-    feedback: Feedback = None,
+    feedback: FeedbackFlag = None,
     address: Address = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
     **flags: Any,
 ) -> None:
     """Find the provably best committee of recorded results."""
@@ -130,11 +130,11 @@ def audit(
     data: Annotated[list[Path], Argument(help="Files or folders of results, or one YAML config for a live audit.")],
     committee: Annotated[list[str], Option(metavar="NAME,NAME", help="A committee; repeat the flag for several.")],
     method: Annotated[str, Option(metavar="M", help="How to sample: fixed, or adaptive, which costs more.")] = "fixed",
-    feedback: Feedback = None,
-    budget: Budget = None,
+    feedback: FeedbackFlag = None,
+    budget: BudgetFlag = None,
     out: RunFolder = None,
     address: Address = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
     **flags: Any,
 ) -> None:
     """Measure a committee that you propose, or find the best of several."""
@@ -162,7 +162,7 @@ def audit(
 def convert(
     data: Data,
     out: Annotated[Path, Option(metavar="FILE.parquet", help="Where to write candidate, task and score.")],
-    as_json: Json = False,
+    as_json: JsonFlag = False,
     **flags: Any,
 ) -> None:
     """Write recorded results as one long Parquet table."""

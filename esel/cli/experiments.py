@@ -8,9 +8,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from esel.cli.flags import Address, Json
+from esel.cli.flags import Address, JsonFlag
 from esel.cli.output import reporting
-from esel.errors import InputError
+from esel.core.errors import InputError
 
 
 def sweep(
@@ -18,16 +18,16 @@ def sweep(
     out: Annotated[Path | None, Option(metavar="DIR", help="The folder. [default: runs/NAME beside the spec]")] = None,
     address: Address = None,
     workers: Annotated[str | None, Option(metavar="N", help="Run this many at a time, on Ray.")] = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Compare methods on recorded tables, as the paper does. The same command again resumes."""
     with reporting(as_json):
         if workers is not None and not (workers.isdecimal() and int(workers)):
             raise InputError("--workers: give a whole number, 1 or more.")
         from esel.api.run import run_folder
-        from esel.display import plain
-        from esel.sweeps.sweep import in_this_process, run_sweep
-        from esel.sweeps.trials import Runner
+        from esel.core.terminal import plain
+        from esel.tables.sweeps.sweep import in_this_process, run_sweep
+        from esel.tables.sweeps.trials import Runner
 
         runner: AbstractContextManager[Runner] = nullcontext(in_this_process)
         if workers is not None or address is not None:

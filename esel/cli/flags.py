@@ -29,13 +29,13 @@ Data = Annotated[
         "promptfoo, PrefLib or LiveBench wrote."
     ),
 ]
-Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
+JsonFlag = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Show what it would do and could cost, and spend nothing.")]
 Address = Annotated[str | None, Option(metavar="RAY", help="Join this Ray cluster (HOST:PORT or auto).")]
-Budget = Annotated[
+BudgetFlag = Annotated[
     str | None, Option(metavar="B", help="Cap the queries: a count (5000), or a share of all of them (10%).")
 ]
-Feedback = Annotated[
+FeedbackFlag = Annotated[
     str | None,
     Option(
         metavar="F",

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from esel.cli.flags import Json
+from esel.cli.flags import JsonFlag
 from esel.cli.output import reporting
 
 
@@ -14,15 +14,15 @@ def init(
     tasks: Annotated[list[Path], Argument(help="The task files: JSONL, JSON, CSV, TSV or Parquet.")],
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the config.")] = Path("esel.yaml"),
     encoding: Annotated[str | None, Option(metavar="NAME", help="Their encoding, such as cp1252.")] = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Write a commented starter config from a task file's fields."""
     with reporting(as_json):
         from esel.api.init import write_starter
-        from esel.display.progress import ProgressDisplay
+        from esel.core.terminal import StatusLine
 
         written = write_starter(tasks, out, encoding)
-        ProgressDisplay().warn(written["warnings"])
+        StatusLine().warn(written["warnings"])
     if as_json:
         print(json.dumps(written))
         return

@@ -12,7 +12,7 @@ import esel
 
 @contextmanager
 def reporting(as_json: bool) -> Iterator[None]:
-    from esel.display.native_output import STDERR, STDOUT, redirected
+    from esel.core.native_output import STDERR, STDOUT, redirected
 
     try:
         try:
@@ -23,7 +23,7 @@ def reporting(as_json: bool) -> Iterator[None]:
                 f"This is past the limit of the memory that esel may use here. {error}. Take a sample of the tasks."
             ) from None
     except (esel.EselError, KeyboardInterrupt) as error:
-        from esel.display import tell
+        from esel.core.terminal import tell
 
         stopped = isinstance(error, KeyboardInterrupt)
         message = f"Interrupted. {error}".strip() if stopped else str(error)
@@ -37,13 +37,13 @@ def show(answer: "esel.Result | esel.Optimum | esel.Forecast", as_json: bool) ->
     if as_json:
         print(json.dumps(answer.to_dict()))
         return
-    from esel.display.summary import print_optimum, print_result
+    from esel.report.terminal.summary import print_optimum, print_result
 
     if isinstance(answer, esel.Result):
         print_result(answer)
     elif isinstance(answer, esel.Optimum):
         print_optimum(answer)
     else:
-        from esel.display.dry_run import print_forecast
+        from esel.report.terminal.dry_run import print_forecast
 
         print_forecast(answer)

@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from esel.api.outputs import write_result
-from esel.display.progress import ProgressDisplay
-from esel.errors import InputError, suggest
-from esel.files import claim
-from esel.inputs.names import canonical_name
-from esel.inputs.validation import validate
-from esel.previous import Previous
-from esel.problem import eligible
-from esel.result import Optimum, Result, parse_result
-from esel.settings import POLICY_GOALS, Settings, for_audit
-from esel.switching import without_previous
+from esel.core.errors import InputError, suggest
+from esel.core.files import claim
+from esel.core.inputs.names import canonical_name
+from esel.core.inputs.validation import validate
+from esel.core.result import Optimum, Result, parse_result
+from esel.core.settings import POLICY_GOALS, Settings, for_audit
+from esel.core.terminal import StatusLine
+from esel.selection.previous import Previous
+from esel.selection.problem import eligible
+from esel.selection.results.switching import without_previous
 from esel.tables.arrays import checked_scores
 from esel.tables.battles_to_scores import rankings_for_optimum
 from esel.tables.layout import Reading
@@ -43,7 +43,7 @@ def read(
 
 
 def _noted(table: Table) -> Table:
-    display = ProgressDisplay()
+    display = StatusLine()
     for note in table.notes:
         display.note(note)
     return table
@@ -109,7 +109,7 @@ def select(
     result, earlier = select_on(prepared, audited, previous=previous), previous and previous.result
     if earlier and without_previous(result) == without_previous(earlier):  # the same selection, run again
         result = replace(result, holdout=earlier.holdout, switch=earlier.switch)
-    ProgressDisplay().warn(warning for warning in result.warnings if warning not in table.notes)
+    StatusLine().warn(warning for warning in result.warnings if warning not in table.notes)
     if out:
         with claim(out):
             write_result(out, result, table, settings)
@@ -117,7 +117,7 @@ def select(
 
 
 def _previous_in(folder: Path, settings: Settings) -> Previous | None:
-    from esel.report.runs import run_of
+    from esel.store.runs import run_of
 
     try:
         text = (file := folder / "result.json").read_text(encoding="utf-8")
@@ -140,7 +140,7 @@ def audit_live(
     address: str | None,
 ) -> Result:
     from esel.api.run import run_workload
-    from esel.workloads.from_config import ConfigWorkload
+    from esel.live.workloads.from_config import ConfigWorkload
 
     if len(paths) > 1:
         raise InputError("Give one config, or files of results, but not both.")
@@ -156,10 +156,10 @@ def audit_live(
 
 def optimum(table: Table, flags: dict[str, Any]) -> Optimum:
     from esel.api.optimum import run_on_pool
-    from esel.display.searching import SearchDisplay
-    from esel.exact.optimum import Options, find_optimum
+    from esel.tables.optimum.find import SearchOptions, find_optimum
+    from esel.tables.optimum.searching import SearchDisplay
 
-    options = validate(Options, _with_names(flags, table), flags=True)
+    options = validate(SearchOptions, _with_names(flags, table), flags=True)
     if table.battles is not None:
         table = rankings_for_optimum(table)
     elif gaps := table.gaps():
@@ -167,7 +167,7 @@ def optimum(table: Table, flags: dict[str, Any]) -> Optimum:
     scores, feedback = checked_scores(table.under(options.feedback).scores, table.feedback(options.feedback))
     left_out, warnings = misaligned_in(table, options.include, (), max(options.k))
     options = options.model_copy(update={"exclude": left_out})
-    ProgressDisplay().warn(warnings)
+    StatusLine().warn(warnings)
     with SearchDisplay(len(table.tasks)) as display:
         try:
             costs = table.mean_costs()
@@ -183,7 +183,7 @@ def convert(paths: Sequence[Path], flags: dict[str, Any], out: Path) -> dict[str
         raise InputError("--out: this is one of the input files. Choose another name.")
     table = _noted(read_recorded(paths, validate(Reading, flags, flags=True)))
     if gaps := table.gaps():
-        ProgressDisplay().warn([f"{gaps} They get no row."])
+        StatusLine().warn([f"{gaps} They get no row."])
     rows, shape = write_long(table, out), {"candidates": len(table.candidates), "tasks": len(table.tasks)}
     missing = table.scores.size - rows if table.battles is None else table.battles.missing
     return {"out": str(out), "rows": rows, **shape, "missing": missing}

@@ -7,24 +7,24 @@ from typing import Annotated
 from typer import Argument, Option
 
 import esel
-from esel.cli.flags import Json
+from esel.cli.flags import JsonFlag
 from esel.cli.output import reporting
 
-Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder, or one of the result files in it.")]
+FolderOrResult = Annotated[Path, Argument(metavar="DIR", help="A run folder, or one of the result files in it.")]
 Quote = Annotated[bool, Option("--quote", help="Include sample tasks, their replies, and errors' whole messages.")]
 
 
 def report(
-    folder: Folder,
+    folder: FolderOrResult,
     out: Annotated[Path | None, Option(metavar="FILE", help="Where to write it. [default: DIR/report.html]")] = None,
     quote: Quote = False,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Write a run's report: one HTML page, to show your team."""
     with reporting(as_json):
-        from esel.live.status_file import running_since
         from esel.report.page import page_path, write_page
-        from esel.report.runs import open_run
+        from esel.store.liveness import running_since
+        from esel.store.runs import open_run
 
         if out and (out.is_dir() or out.suffix.lower() not in (".html", ".htm")):
             raise esel.InputError("--out: give a file name that ends in .html.")
@@ -40,15 +40,15 @@ def report(
 
 
 def export(
-    folder: Folder,
+    folder: FolderOrResult,
     out: Annotated[Path | None, Option(metavar="DIR", help="Where to write the files. [default: DIR/export]")] = None,
     quote: Quote = False,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Write each member's exact model, prompt and settings: as JSON, for LiteLLM, and as a spreadsheet."""
     with reporting(as_json):
         from esel.report import export
-        from esel.report.runs import open_run
+        from esel.store.runs import open_run
 
         if out and out.is_file():
             raise esel.InputError(f"--out: {out} is a file. Give a folder.")
@@ -59,7 +59,7 @@ def export(
 
 
 def _tell(notes: list[str]) -> None:
-    from esel.display import tell
+    from esel.core.terminal import tell
 
     for note in notes:
         tell(note)

@@ -4,9 +4,9 @@ import json
 import os
 from typing import Any
 
-from esel.cli.flags import Address, Json, given, text_flag, with_flags
+from esel.cli.flags import Address, JsonFlag, given, text_flag, with_flags
 from esel.cli.output import reporting
-from esel.cli.reports import Folder
+from esel.cli.reports import FolderOrResult
 
 SERVING = {
     "host": text_flag("HOST", "Where to listen. Beyond loopback it needs a key in ESEL_API_KEY. [default: 127.0.0.1]"),
@@ -26,12 +26,12 @@ SERVING = {
 
 
 @with_flags(SERVING)
-def serve(folder: Folder, as_json: Json = False, **flags: Any) -> None:
+def serve(folder: FolderOrResult, as_json: JsonFlag = False, **flags: Any) -> None:
     """Serve a run's result as an OpenAI-compatible endpoint, until Ctrl-C or SIGTERM."""
     with open(os.dup(1), "w", errors="backslashreplace") as stdout, reporting(as_json):  # which redirects the usual one
         from esel.api import serve as api
-        from esel.display import plain
-        from esel.inputs.validation import validate
+        from esel.core.inputs.validation import validate
+        from esel.core.terminal import plain
 
         def announce(about: dict[str, Any]) -> None:
             line = plain(f"Serving {about['model']} at {about['url']}").plain

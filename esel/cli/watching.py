@@ -10,20 +10,20 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import esel
-from esel.cli.flags import Json
+from esel.cli.flags import JsonFlag
 from esel.cli.output import reporting
-from esel.errors import plural
+from esel.core.errors import plural
 
 LISTED = 20
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder.")]
 
 
-def status(folder: Folder, as_json: Json = False) -> None:
+def status(folder: Folder, as_json: JsonFlag = False) -> None:
     """Show whether a run is going on, what it has spent, who leads, and its recent errors."""
     with reporting(as_json):
-        from esel.display.status import print_status
         from esel.report.status import read_status
+        from esel.report.terminal.status import print_status
 
         found = read_status(folder)
     if as_json:
@@ -51,24 +51,24 @@ def answers(
     ] = None,
     full: Annotated[bool, Option("--full", help="List whole texts, and the reasoning.")] = False,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write them to a .jsonl, .csv or .parquet file.")] = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """List or write the paid answers, with their prompts, grades, tokens, latency and errors."""
     counts = Counter[str]()
     with reporting(as_json):
-        from esel.display import tell
-        from esel.display.answers import print_answer
-        from esel.ledger import Ledger, ledger_path
+        from esel.core.terminal import tell
         from esel.report.answer_files import write_answers
-        from esel.report.answers import Row, Wanted, read_answers
-        from esel.report.runs import require_folder
+        from esel.report.paid_answers import AnswerRow, Wanted, read_answers
+        from esel.report.terminal.answer_list import print_answer
+        from esel.store.ledger import Ledger, ledger_path
+        from esel.store.runs import require_folder
 
         require_folder(folder)
         if not ledger_path(folder).exists():
             raise esel.InputError(f"{folder}: it has no ledger, so no answer was paid for from this folder.")
         most = LISTED if limit is None and not (out or as_json) else limit
 
-        def counted(rows: Iterator[Row]) -> Iterator[Row]:
+        def counted(rows: Iterator[AnswerRow]) -> Iterator[AnswerRow]:
             for number, row in enumerate(rows):
                 counts[row["outcome"]] += 1
                 if most is None or number < most:

@@ -10,16 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from esel.calls import Answer, Call, Failure, Fault, Finding, Key, PendingQuery, Query, Recorded
-from esel.feedback.protocol import FAILED, HUNG, Batch
-from esel.live.answers import AnswerRecorder
+from esel.core.calls import Answer, Call, Failure, Fault, Finding, Key, PendingQuery, Query, Recorded
+from esel.core.outcomes import PENDING, UNASKED, UNKNOWN, Cells, Indices
+from esel.live.ballots import AnswerRecorder
 from esel.live.dispatcher import Dispatcher
 from esel.live.grading import Grades
 from esel.live.records import OutcomeRecorder
-from esel.outcomes import PENDING, UNASKED, UNKNOWN, Cells, Indices
-from esel.planner import BudgetPlanner
-from esel.workers import in_event_loop
-from esel.workloads.base import Workload
+from esel.live.workloads.base import Workload
+from esel.models.workers import in_event_loop
+from esel.selection.feedback.protocol import FAILED, HUNG, Batch
+from esel.selection.planner import BudgetPlanner
 
 MAX_IN_PROGRESS = 20_000  # queries; bounds memory
 LOOKED_UP_TOGETHER = 128  # queries; more would outlive the young garbage collections, and set off full ones

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from esel.calls import Answer, Call, Failure, Fault, Key, PendingQuery, Recorded, Response
-from esel.ledger import Ledger
+from esel.core.calls import Answer, Call, Failure, Fault, Key, PendingQuery, Recorded, Response
 from esel.live.request_queue import ReplyWriter, RequestQueue, StopFlag
+from esel.live.spending.cap import SpendingCap
 from esel.live.transcript import Transcript
-from esel.spending.cap import SpendingCap
-from esel.workers import POLL_SECONDS, in_event_loop, wait_and_clear
+from esel.models.workers import POLL_SECONDS, in_event_loop, wait_and_clear
+from esel.store.ledger import Ledger
 
 MAX_WAIT_SECONDS = 60
 

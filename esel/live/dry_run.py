@@ -8,25 +8,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.budget import as_dollars
-from esel.config.models import LocalModelConfig
-from esel.ledger import Ledger
+from esel.core.budget import as_dollars
+from esel.core.outcomes import Floats, Indices
 from esel.live.resume import finished_result, open_selection
+from esel.live.spending.cap import SpendingCap
+from esel.live.spending.estimates import ASSUMED_CALLS_A_SECOND
 from esel.live.timing import Timing, estimate_timing, own_grid, shares_of_calls
-from esel.outcomes import Floats, Indices
-from esel.replicas.placement import Node, Resources, has_many_rounds, suggested_rounds, turn_advice, turns
-from esel.selection import few_held_out, held_out_tasks
-from esel.spending.cap import SpendingCap
-from esel.spending.estimates import ASSUMED_CALLS_A_SECOND
-from esel.workloads.from_config import ConfigWorkload
-from esel.workloads.pricing import Pricing
+from esel.live.turn_advice import has_many_rounds, suggested_rounds, turn_advice
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.config.models import LocalModelConfig
+from esel.models.pricing import Pricing
+from esel.models.replicas.placement import Node, Resources, turns
+from esel.selection.stages import few_held_out, held_out_tasks
+from esel.store.ledger import Ledger
 
 FORECAST_VERSION = 1
 LOADING_MINUTES = 10
 
 
 @dataclass(frozen=True)
-class Example:
+class ShownPrompt:
     candidate: str
     task: str
     messages: list[dict[str, Any]]
@@ -76,7 +77,7 @@ class Forecast:
     method: str
     tasks: int
     holdout_tasks: int | None
-    prompt: Example
+    prompt: ShownPrompt
     placement: list[Placed]
     gpus: float | None
     suggested_max_rounds: int | None
@@ -223,11 +224,11 @@ def _affordable_minutes(workload: ConfigWorkload, money: float) -> tuple[str, bo
     return text, minutes < LOADING_MINUTES
 
 
-def _example(workload: ConfigWorkload) -> Example:
+def _example(workload: ConfigWorkload) -> ShownPrompt:
     problem = workload.problem
     name = min(problem.challenge.challengers if problem.challenge else problem.candidates)
     request = workload.candidates[problem.candidates.index(name)].request(0)
-    return Example(name, problem.tasks[0].id, request.messages, request.sampling)
+    return ShownPrompt(name, problem.tasks[0].id, request.messages, request.sampling)
 
 
 def _placement(workload: ConfigWorkload, groups: Sequence[Sequence[str]]) -> list[Placed]:

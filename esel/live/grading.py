@@ -5,15 +5,15 @@ import time
 from contextlib import suppress
 from functools import partial
 
-from esel.calls import Answer, Failure, Fault, Key, PendingQuery, Query
-from esel.errors import EselError, describe
-from esel.ledger import Ledger
+from esel.core.calls import Answer, Failure, Fault, Key, PendingQuery, Query
+from esel.core.errors import EselError, describe
+from esel.core.outcomes import Grade, grade_text, parse_grade
 from esel.live.dispatcher import Dispatcher
 from esel.live.transcript import Transcript
-from esel.outcomes import Grade, grade_text, parse_grade
-from esel.processes import CallFailed, CallRaised
-from esel.workers import POLL_SECONDS
-from esel.workloads.base import Workload
+from esel.live.workloads.base import Workload
+from esel.models.processes import CallFailed, CallRaised
+from esel.models.workers import POLL_SECONDS
+from esel.store.ledger import Ledger
 
 SAVE_SECONDS = 1.0
 SLOW_SECONDS = 20

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
-from esel.budget import Budget, Dollars, Duration, as_dollars, as_money, in_dollars
-from esel.errors import InputError, joined, plural, suggest
-from esel.estimation import Scorecard
-from esel.ledger import Ledger, SelectionRow
-from esel.previous import Challenge, Previous
-from esel.result import Result, parse_result, with_names
-from esel.switching import scores_of
-from esel.workloads.base import Workload
-from esel.workloads.from_config import ConfigWorkload
+from esel.core.budget import Budget, Dollars, Duration, as_dollars, as_money, in_dollars
+from esel.core.errors import InputError, joined, plural, suggest
+from esel.core.result import Result, parse_result, with_names
+from esel.live.workloads.base import Workload
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.selection.estimation import Scorecard
+from esel.selection.previous import Challenge, Previous
+from esel.selection.results.switching import scores_of
+from esel.store.ledger import Ledger, SelectionRow
 
 FEWEST_CALLS, LEAST_SHARE = 50, 0.1  # of a cap in dollars; with less left, a challenge would tell nothing
 FOR_THE_CHECK = "40%"

@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 
-from esel.hashing import digest
-from esel.ledger import Ledger
-from esel.workloads.from_config import ConfigWorkload
+from esel.core.hashing import digest
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.store.ledger import Ledger
 
 
 def without_stale_known(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from esel.errors import RunStopped
+from esel.core.errors import RunStopped
 
 
 class Interrupted(RunStopped):

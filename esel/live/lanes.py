@@ -5,8 +5,8 @@ from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from statistics import median
 
-from esel.calls import Call, CallId, Key
-from esel.spending.speeds import OVERDUE
+from esel.core.calls import Call, CallId, Key
+from esel.live.spending.speeds import OVERDUE
 
 HUNG_CALLS = 3  # of a candidate that has answered before
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from esel.feedback.conditions import Conditions, ModelState
 from esel.live.request_queue import RequestQueue
-from esel.replicas.scheduler import ReplicaScheduler
-from esel.spending.cap import SpendingCap
-from esel.workloads.base import Workload
+from esel.live.spending.cap import SpendingCap
+from esel.live.workloads.base import Workload
+from esel.models.replicas.scheduler import ReplicaScheduler
+from esel.selection.feedback.conditions import Conditions, ModelState
 
 
 class Monitor:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from esel.result import ModelUsage, Spending
+from esel.core.result import ModelUsage, Spending
 
 RECENT_ERRORS = 5
 

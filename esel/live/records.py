@@ -6,16 +6,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from esel.calls import Answer, Call, Failure, Fault, Finding, Query, Response, outcome_code
-from esel.errors import InputError, RunStopped, plural, some
+from esel.core.calls import Answer, Call, Failure, Fault, Finding, Query, Response, outcome_code
+from esel.core.errors import InputError, RunStopped, plural, some
+from esel.core.outcomes import Miss, Verdict
+from esel.core.result import CandidateRecord, Judging
 from esel.live.grading import Grades
 from esel.live.progress import RECENT_ERRORS, Leader, RecentError
 from esel.live.request_queue import ErrorWatch
 from esel.live.transcript import Transcript
-from esel.outcomes import Miss, Verdict
-from esel.result import CandidateRecord, Judging
-from esel.selectors.estimates import cautious_rates
-from esel.workloads.base import Workload
+from esel.live.workloads.base import Workload
+from esel.selection.selectors.estimates import cautious_rates
 
 FEW_TASKS = 5  # a grader that fails on fewer is not taken to be broken
 FEW_CUTS = 3

@@ -14,13 +14,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from esel.budget import Money
-from esel.calls import Answer, Call, CallId, Failure, Fault, Key, Response
-from esel.errors import EselError, InputError, RunStopped
+from esel.core.budget import Money
+from esel.core.calls import Answer, Call, CallId, Failure, Fault, Key, Response
+from esel.core.errors import EselError, InputError, RunStopped
 from esel.live.lanes import Lanes
 from esel.live.progress import RECENT_ERRORS, RecentError
-from esel.spending.cap import SpendingCap
-from esel.workers import POLL_SECONDS, Worker
+from esel.live.spending.cap import SpendingCap
+from esel.models.workers import POLL_SECONDS, Worker
 
 MAX_WAIT_SECONDS = 300  # for a rate limit to lift
 MIN_RETRY_QUEUE = 16

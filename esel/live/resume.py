@@ -6,20 +6,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from esel._version import __version__
-from esel.budget import as_money
-from esel.calls import Query
-from esel.errors import InputError
-from esel.estimation import Scorecard
-from esel.ledger import Ledger, SelectionRow
+from esel.core.budget import as_money
+from esel.core.calls import Query
+from esel.core.errors import InputError
+from esel.core.result import Result, parse_result, with_names
 from esel.live.history import record_choice
+from esel.live.spending.cap import SpendingCap
+from esel.live.spending.estimates import costs_for
 from esel.live.stored import stored_entries
-from esel.planner import BudgetPlanner
-from esel.policy_selection.verdict import still_stands
-from esel.result import Result, parse_result, with_names
-from esel.selectors.registry import DECISION_VERSION
-from esel.spending.cap import SpendingCap
-from esel.spending.estimates import costs_for
-from esel.workloads.base import Workload
+from esel.live.workloads.base import Workload
+from esel.selection.estimation import Scorecard
+from esel.selection.planner import BudgetPlanner
+from esel.selection.policy.verdict import still_stands
+from esel.selection.selectors.registry import DECISION_VERSION
+from esel.store.ledger import Ledger, SelectionRow
 
 STARTS_AGAIN = "so the selection starts again. Every answer that was paid for is reused."
 

@@ -2,12 +2,12 @@
 
 import math
 
-from esel.backends.cuts import SMALLEST_WINDOW, prompt_cut, reply_cut
-from esel.calls import Entry, Failure, Fault, Key
-from esel.config.models import VllmConfig
-from esel.config.sources import model_key
-from esel.ledger import Ledger
-from esel.workloads.from_config import ConfigWorkload
+from esel.core.calls import Entry, Failure, Fault, Key
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.backends.cuts import SMALLEST_WINDOW, prompt_cut, reply_cut
+from esel.models.config.models import VllmConfig
+from esel.models.config.sources import model_key
+from esel.store.ledger import Ledger
 
 SET_ASIDE = "/too-long"  # after the source of a reply that is no answer
 

@@ -9,15 +9,15 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from esel.backends.weights import weights_in
-from esel.calls import Answer, Call, Response
-from esel.config.models import LocalModelConfig, OpenAIConfig
-from esel.config.sources import SERVED, model_key
-from esel.errors import RunStopped
-from esel.hashing import digest
-from esel.ledger import Ledger
-from esel.workloads.base import Workload
-from esel.workloads.from_config import ConfigWorkload
+from esel.core.calls import Answer, Call, Response
+from esel.core.errors import RunStopped
+from esel.core.hashing import digest
+from esel.live.workloads.base import Workload
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.backends.weights import weights_in
+from esel.models.config.models import LocalModelConfig, OpenAIConfig
+from esel.models.config.sources import SERVED, model_key
+from esel.store.ledger import Ledger
 
 # The chance of such a run under the mixture: for a command's first replies after one steady name, and otherwise.
 BETWEEN_COMMANDS, WITHIN_A_COMMAND = 0.01, 1e-9

@@ -16,13 +16,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from esel.budget import in_time
-from esel.calls import Call, Response
-from esel.errors import EselError, describe, plural, some
-from esel.feedback.conditions import Conditions, ModelState
-from esel.feedback.protocol import FAILED, HUNG, Asking, Batch, BatchResult
-from esel.ledger import Ledger, Round
-from esel.live.answers import AnswerRecorder
+from esel.core.budget import in_time
+from esel.core.calls import Call, Response
+from esel.core.errors import EselError, describe, plural, some
+from esel.core.outcomes import PENDING, UNASKED, UNKNOWN, Cells, Indices
+from esel.core.result import Result
+from esel.live.ballots import AnswerRecorder
 from esel.live.collector import ABANDONED, Collector, queries_at
 from esel.live.dispatcher import Dispatcher
 from esel.live.grading import Grades
@@ -33,17 +32,18 @@ from esel.live.records import OutcomeRecorder
 from esel.live.request_queue import RequestQueue, StopFlag
 from esel.live.resume import STARTS_AGAIN, finish, open_selection
 from esel.live.served import ServedWatch
+from esel.live.spending.cap import SpendingCap
 from esel.live.status_file import StatusFile
 from esel.live.transcript import Transcript
 from esel.live.warm_up import WarmUp
-from esel.outcomes import PENDING, UNASKED, UNKNOWN, Cells, Indices
-from esel.replicas.scheduler import ReplicaScheduler
-from esel.result import Result
-from esel.selection import CHECKING
-from esel.selection_registry import selection_for
-from esel.spending.cap import SpendingCap
-from esel.workers import in_event_loop
-from esel.workloads.base import Workload
+from esel.live.workloads.base import Workload
+from esel.models.replicas.scheduler import ReplicaScheduler
+from esel.models.workers import in_event_loop
+from esel.selection.feedback.conditions import Conditions, ModelState
+from esel.selection.feedback.protocol import FAILED, HUNG, Asking, Batch, BatchResult
+from esel.selection.kinds import selection_for
+from esel.selection.stages import CHECKING
+from esel.store.ledger import Ledger, Round
 
 NOTABLE_SECONDS = 5  # of waiting for stragglers
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-from esel.calls import Entry, Query, reply_limit
-from esel.hashing import digest
-from esel.ledger import Ledger
+from esel.core.calls import Entry, Query, reply_limit
+from esel.core.hashing import digest
 from esel.live.imported import changed_costs, without_stale_known
 from esel.live.room import raised_windows, set_aside
 from esel.live.served import as_served
 from esel.live.versions import on_its_split
-from esel.workloads.base import Workload
-from esel.workloads.from_config import ConfigWorkload
+from esel.live.workloads.base import Workload
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.store.ledger import Ledger
 
 
 def as_stored(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:

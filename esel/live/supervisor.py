@@ -2,22 +2,22 @@
 
 from contextlib import suppress
 
-from esel.config.models import FunctionJudge, ModelConfig, OpenAIConfig
-from esel.errors import EselError, InputError
-from esel.function_workers import ConcurrentWorker
-from esel.judging.judge import JUDGE_QUEUE
-from esel.ledger import Ledger
+from esel.core.errors import EselError, InputError
+from esel.core.outcomes import as_sign
+from esel.core.result import Result
 from esel.live.progress import Progress
 from esel.live.request_queue import Limits, RequestQueue
 from esel.live.resume import finished_result
 from esel.live.served import ModelReplaced, as_served
 from esel.live.session import Session
-from esel.outcomes import as_sign
-from esel.replicas.scheduler import Cluster, ReplicaScheduler
-from esel.result import Result
-from esel.spending.cap import SpendingCap
-from esel.workers import Worker
-from esel.workloads.from_config import ConfigWorkload
+from esel.live.spending.cap import SpendingCap
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.config.models import FunctionJudge, ModelConfig, OpenAIConfig
+from esel.models.function_workers import ConcurrentWorker
+from esel.models.judging.judge import JUDGE_QUEUE
+from esel.models.replicas.scheduler import Cluster, ReplicaScheduler
+from esel.models.workers import Worker
+from esel.store.ledger import Ledger
 
 
 class Supervisor:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from esel.budget import in_time
-from esel.calls import reply_limit
-from esel.feedback.conditions import ASSUMED_LOAD_SECONDS
-from esel.problem import Problem
-from esel.selectors.budgeted_pairwise import FEWEST_WAVES
-from esel.workloads.from_config import ConfigWorkload
+from esel.core.budget import in_time
+from esel.core.calls import reply_limit
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.selection.feedback.conditions import ASSUMED_LOAD_SECONDS
+from esel.selection.problem import Problem
+from esel.selection.selectors.budgeted_pairwise import FEWEST_WAVES
 
 USUAL_REPLY, LONGEST_REPLY = 400, 4096  # tokens; a reply is taken to use half of max_tokens, if that is less
 REPLICA_TOKENS_A_SECOND, REQUEST_TOKENS_A_SECOND = 2000, 50

@@ -5,14 +5,14 @@ No decision depends on any of it. It is written along with other things, and so 
 
 from typing import Any
 
-from esel.calls import Answer, Call, Finding, Query, Request
-from esel.inputs.records import as_text
-from esel.ledger import Ledger, Mark
+from esel.core.calls import Answer, Call, Finding, Query, Request
+from esel.core.inputs.records import as_text
+from esel.core.outcomes import Verdict
 from esel.live.quotes import texts_of, without_quotes
-from esel.outcomes import Verdict
-from esel.workloads.base import Workload
-from esel.workloads.from_config import ConfigWorkload
-from esel.workloads.from_function import FunctionWorkload
+from esel.live.workloads.base import Workload
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.live.workloads.from_function import FunctionWorkload
+from esel.store.ledger import Ledger, Mark
 
 MAX_ANSWER, MAX_GOLD = 200, 2000  # characters
 

@@ -10,13 +10,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from esel.errors import EselError, plural
-from esel.inputs.content import Content, FieldPath, changed_fields, contents_of
-from esel.inputs.names import canonical_ids, canonical_name, join_twins
-from esel.ledger import Ledger
-from esel.outcomes import TaskLabel
-from esel.workloads.base import Workload
-from esel.workloads.from_function import COMPARE, SOLVES, Filing, FunctionWorkload
+from esel.core.errors import EselError, plural
+from esel.core.inputs.content import Content, FieldPath, changed_fields, contents_of
+from esel.core.inputs.names import canonical_ids, canonical_name, join_twins
+from esel.core.outcomes import TaskLabel
+from esel.live.workloads.base import Workload
+from esel.live.workloads.from_function import COMPARE, SOLVES, Filing, FunctionWorkload
+from esel.store.ledger import Ledger
 
 AnyWorkload = TypeVar("AnyWorkload", bound=Workload)
 

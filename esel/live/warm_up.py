@@ -5,14 +5,14 @@ from typing import NoReturn
 
 import numpy as np
 
-from esel.calls import Failure, Fault
-from esel.errors import InputError, RunStopped
-from esel.feedback.board import Board
-from esel.feedback.protocol import Asking, Batch
-from esel.ledger import Ledger
+from esel.core.calls import Failure, Fault
+from esel.core.errors import InputError, RunStopped
 from esel.live.collector import PASSING
 from esel.live.records import OutcomeRecorder
-from esel.workloads.base import Workload
+from esel.live.workloads.base import Workload
+from esel.selection.feedback.board import Board
+from esel.selection.feedback.protocol import Asking, Batch
+from esel.store.ledger import Ledger
 
 TRIALS, PASSING_TRIALS = 2, 5  # that a candidate may fail; more if the cause may pass, and others do answer
 

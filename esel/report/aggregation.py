@@ -10,18 +10,15 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from esel.estimation import score
-from esel.outcomes import MISSED, SOLVED, Cells, Floats, TaskLabel
-from esel.policies.vote_bounds import vote_outcome
-from esel.report.details import Cascade, MemberShare, Span, Vote
+from esel.core.outcomes import MISSED, SOLVED, Cells, Flags, Floats, TaskLabel
+from esel.selection.estimation import score
+from esel.selection.results.vote_bounds import vote_outcome
+from esel.store.details import CheckedInTurn, MemberShare, Span, Vote
 
 ABSTAINS = ""  # the ballot of a reply in which no answer can be found
 MAX_ORDER_WORK = 200_000_000  # subsets x members x tasks
 MAX_ORDERED = 12
-
-Flags = NDArray[np.bool_]
 
 
 def share(surely: Flags, possibly: Flags) -> Span:
@@ -60,7 +57,7 @@ def vote(ballots: Sequence[Sequence[str | None]], cells: Cells, tasks: Sequence[
 
 def cascade(
     names: Sequence[str], cells: Cells, costs: Floats | None, unit: Literal["dollars", "cost"] | None
-) -> Cascade:
+) -> CheckedInTurn:
     """Ask the members in turn until a checker accepts an answer, in the order whose worst case costs least."""
     prices = np.ones(cells.shape) if costs is None else costs
     searched = len(cells) <= MAX_ORDERED and 2 ** len(cells) * cells.size <= MAX_ORDER_WORK
@@ -71,7 +68,7 @@ def cascade(
         low, high = (float((amounts * reached).sum(axis=0).mean()) for reached in (surely, possibly))
         return Span(low=low, high=high)
 
-    return Cascade(
+    return CheckedInTurn(
         order=[names[seat] for seat in order],
         reached=list(map(share, surely, possibly)),
         calls=mean(np.ones(1)),

@@ -8,20 +8,20 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from esel.errors import InputError
-from esel.files import replacing
-from esel.report.answers import COLUMNS, Row
+from esel.core.errors import InputError
+from esel.core.files import replacing
+from esel.report.paid_answers import COLUMNS, AnswerRow
 
 ROW_GROUP = 5000
 _FORMULA = re.compile(r"(?![-+]?[\d.,]+\Z)\s*[=+\-@]")
 
 
-def _jsonl(path: Path, rows: Iterator[Row]) -> None:
+def _jsonl(path: Path, rows: Iterator[AnswerRow]) -> None:
     with path.open("w", encoding="utf-8") as file:
         file.writelines(json.dumps(row) + "\n" for row in rows)
 
 
-def _csv(path: Path, rows: Iterator[Row]) -> None:
+def _csv(path: Path, rows: Iterator[AnswerRow]) -> None:
     """A spreadsheet would run a reply such as =HYPERLINK(...), so text like that gets an apostrophe in front."""
 
     def inert(value: Any) -> Any:
@@ -33,7 +33,7 @@ def _csv(path: Path, rows: Iterator[Row]) -> None:
         writer.writerows(map(inert, row.values()) for row in rows)
 
 
-def _parquet(path: Path, rows: Iterator[Row]) -> None:
+def _parquet(path: Path, rows: Iterator[AnswerRow]) -> None:
     import pyarrow as pa
     from pyarrow.parquet import ParquetWriter
 
@@ -44,10 +44,10 @@ def _parquet(path: Path, rows: Iterator[Row]) -> None:
             writer.write_table(pa.Table.from_pylist(part, schema))
 
 
-WRITERS: dict[str, Callable[[Path, Iterator[Row]], None]] = {".jsonl": _jsonl, ".csv": _csv, ".parquet": _parquet}
+WRITERS: dict[str, Callable[[Path, Iterator[AnswerRow]], None]] = {".jsonl": _jsonl, ".csv": _csv, ".parquet": _parquet}
 
 
-def write_answers(path: Path, rows: Iterator[Row]) -> None:
+def write_answers(path: Path, rows: Iterator[AnswerRow]) -> None:
     if path.is_dir() or path.suffix.lower() not in WRITERS:
         raise InputError("--out: give a file name that ends in .jsonl, .csv or .parquet.")
     with replacing(path) as draft:

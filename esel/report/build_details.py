@@ -7,21 +7,21 @@ import numpy as np
 
 from esel import objectives
 from esel._version import __version__
-from esel.estimation import score
-from esel.ledger import Ledger, ledger_path
-from esel.outcomes import MISSED, SOLVED, UNKNOWN, Cells, Floats, Indices
-from esel.problem import arrange
+from esel.core.outcomes import MISSED, SOLVED, UNKNOWN, Cells, Floats, Indices
+from esel.core.redaction import Redactor
+from esel.core.result import Result
+from esel.core.settings import Settings
+from esel.live.workloads.base import Workload
+from esel.live.workloads.from_config import ConfigWorkload
 from esel.report import aggregation
-from esel.report.details import Basis, Details, MemberShare, Serving, Step
 from esel.report.from_ledger import ConfigSource, LedgerSource
-from esel.report.redaction import Redactor
 from esel.report.samples import Sampler
 from esel.report.sources import Rows, Source, TableSource
-from esel.result import Result
-from esel.settings import Settings
+from esel.selection.estimation import score
+from esel.selection.problem import arrange
+from esel.store.details import Basis, Details, MemberShare, Serving, Step
+from esel.store.ledger import Ledger, ledger_path
 from esel.tables.table import Table
-from esel.workloads.base import Workload
-from esel.workloads.from_config import ConfigWorkload
 
 # Tasks are in random order, so the first ones are a fair sample. A ledger is read cell by cell, and a table at once.
 MAX_LEDGER_CELLS, MAX_TABLE_CELLS = 15_000, 300_000

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from esel.report.runs import FinishedRun
+from esel.store.runs import FinishedRun
 
 MAX_LABELS = 8
 

@@ -3,12 +3,12 @@
 import json
 from typing import Any
 
-from esel.backends.chat import template_named
-from esel.backends.cpu import DEFAULT_MAX_TOKENS
-from esel.backends.vllm_engine import engine_options
-from esel.config.models import LocalModelConfig, OpenAIConfig, TransformersConfig, VllmConfig
-from esel.report.details import Deployment
-from esel.workloads.from_config import ConfigWorkload
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.backends.chat import template_named
+from esel.models.backends.cpu import DEFAULT_MAX_TOKENS
+from esel.models.backends.vllm_engine import engine_options
+from esel.models.config.models import LocalModelConfig, OpenAIConfig, TransformersConfig, VllmConfig
+from esel.store.details import Deployment
 
 
 def deployment_of(workload: ConfigWorkload, row: int) -> Deployment:

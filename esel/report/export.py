@@ -4,14 +4,14 @@ import json
 from pathlib import Path
 from typing import Any
 
-from esel.errors import RunStopped
-from esel.files import replace_text, require_replaceable
-from esel.inputs.masking import MASK
-from esel.ownership import is_replaceable, sealed
+from esel.core.errors import RunStopped
+from esel.core.files import replace_text, require_replaceable
+from esel.core.inputs.masking import MASK
+from esel.core.ownership import is_replaceable, sealed
 from esel.report.litellm import address_variables, proxy_config
 from esel.report.quoting import unquoted
-from esel.report.runs import CONTRADICTED, FinishedRun
 from esel.report.workbook import Sheet, write_workbook
+from esel.store.runs import CONTRADICTED, FinishedRun
 
 EXPORT_VERSION = 1
 SUMMARY = ("committee", "feedback", "method", "value", "holdout", "lottery", "objective", "policy", "switch")

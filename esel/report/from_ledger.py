@@ -6,19 +6,19 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from esel.calls import Answer, Call, Key, PendingQuery, Query, Recorded, outcome_code
-from esel.inputs.records import as_text
-from esel.ledger import Ledger
+from esel.core.calls import Answer, Call, Key, PendingQuery, Query, Recorded, outcome_code
+from esel.core.inputs.records import as_text
+from esel.core.outcomes import MISSED, UNASKED, Cells, Floats, Grade, Indices, Miss, parse_grade
 from esel.live.resume import own_rows
 from esel.live.transcript import Transcript
-from esel.outcomes import MISSED, UNASKED, Cells, Floats, Grade, Indices, Miss, parse_grade
+from esel.live.workloads.base import Workload
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.live.workloads.from_function import FunctionWorkload
 from esel.report.aggregation import ABSTAINS
 from esel.report.deployments import deployment_of
-from esel.report.details import Deployment, Origin
 from esel.report.sources import Rows, Source
-from esel.workloads.base import Workload
-from esel.workloads.from_config import ConfigWorkload
-from esel.workloads.from_function import FunctionWorkload
+from esel.store.details import Deployment, Origin
+from esel.store.ledger import Ledger
 
 TEXT_FIELDS = ("question", "prompt", "input", "text")  # the rest of a user's own task object stays private
 

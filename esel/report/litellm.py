@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from esel.report.details import Deployment
+from esel.store.details import Deployment
 
 HEADER = """\
 # The committee's members, for LiteLLM's proxy:  litellm --config litellm.yaml

@@ -7,16 +7,16 @@ from pathlib import Path
 import jinja2
 
 from esel._version import __version__
-from esel.display import decision, plain
-from esel.display.summary import ALTERNATIVES, measure_of
-from esel.errors import plural
-from esel.files import replace_text
-from esel.report import policy_wording, wording
+from esel.core.errors import plural
+from esel.core.files import replace_text
+from esel.core.result import Result
+from esel.core.terminal import plain
+from esel.report import decision, policy_wording, wording
 from esel.report.curve import curve_of, running
 from esel.report.quoting import unquoted
-from esel.report.runs import FinishedRun
+from esel.report.terminal.summary import ALTERNATIVES, measure_of
 from esel.report.tradeoff import tradeoff_chart
-from esel.result import Result
+from esel.store.runs import FinishedRun
 
 
 def _place(share: float) -> str:

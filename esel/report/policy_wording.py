@@ -1,10 +1,9 @@
 """The page's opening for a policy: what to ship, and how sure that is."""
 
-from esel.display import decision
-from esel.errors import plural
-from esel.report import wording
-from esel.report.runs import FinishedRun
+from esel.core.errors import plural
+from esel.report import decision, wording
 from esel.report.wording import Tile, percent, points
+from esel.store.runs import FinishedRun
 
 
 def headline(run: FinishedRun) -> str:

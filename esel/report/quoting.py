@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from esel.live.quotes import LEFT_OUT
-from esel.report.runs import FinishedRun
+from esel.store.runs import FinishedRun
 
 # The warnings that end in errors' messages, and the part of each that is esel's own.
 _WITH_ERRORS = re.compile(

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from esel.outcomes import MISSED, SOLVED, Indices
-from esel.report.details import ShownReply, ShownTask
-from esel.report.redaction import Redactor
+from esel.core.outcomes import MISSED, SOLVED, Indices
+from esel.core.redaction import Redactor
 from esel.report.sources import Rows, Source
+from esel.store.details import ShownReply, ShownTask
 
 EACH, MISSES = 2, 4
 MAX_MEMBERS = 8

@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from esel.feedback.protocol import Batch
-from esel.outcomes import UNKNOWN, Cells, Floats, Indices
-from esel.problem import Problem
-from esel.report.details import Deployment, Origin
+from esel.core.outcomes import UNKNOWN, Cells, Floats, Indices
+from esel.selection.feedback.protocol import Batch
+from esel.selection.problem import Problem
+from esel.store.details import Deployment, Origin
 from esel.tables.scored import Rankings
 from esel.tables.table import Table
 

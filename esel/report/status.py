@@ -7,13 +7,14 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from esel.budget import as_dollars
-from esel.files import claimed_since, lock_path
-from esel.ledger import Ledger, ledger_path
-from esel.live.status_file import STATUS_VERSION, running_since, status_path
-from esel.report.redaction import Redactor
-from esel.report.runs import open_run, require_folder
-from esel.result import Result, parse_result
+from esel.core.budget import as_dollars
+from esel.core.files import claimed_since, lock_path
+from esel.core.redaction import Redactor
+from esel.core.result import Result, parse_result
+from esel.live.status_file import STATUS_VERSION
+from esel.store.ledger import Ledger, ledger_path
+from esel.store.liveness import running_since, status_path
+from esel.store.runs import open_run, require_folder
 
 NOTHING_YET: dict[str, Any] = {
     "stage": None,

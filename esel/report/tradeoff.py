@@ -3,16 +3,16 @@
 import math
 from dataclasses import dataclass
 
-from esel.display.decision import best_single, for_a_thousand
+from esel.core.result import Result, Tradeoff
 from esel.report.curve import share_ticks
-from esel.result import Result, Tradeoff
+from esel.report.decision import best_single, for_a_thousand
 
 SHOWN_BELOW = 0.15  # candidates this far behind the best single, and the choice, would flatten the rest
 MAX_TICKS = 6
 
 
 @dataclass(frozen=True)
-class Mark:
+class ChartMark:
     style: str
     label: str
     value: float
@@ -24,7 +24,7 @@ class Mark:
 class TradeoffChart:
     """Cost is on a logarithmic axis, and what is free stands at its left end."""
 
-    marks: list[Mark]  # the important ones last, to be drawn on top
+    marks: list[ChartMark]  # the important ones last, to be drawn on top
     left_out: int
     priced: bool  # otherwise the cost is in calls
     estimated: bool  # some candidates were seen on only some of the tasks
@@ -55,11 +55,11 @@ def tradeoff_chart(result: Result) -> TradeoffChart | None:
     def text(cost: float) -> str:
         return for_a_thousand(cost, result.cost_unit) if priced else f"{cost:.3g}"
 
-    def mark(point: Tradeoff) -> Mark:
+    def mark(point: Tradeoff) -> ChartMark:
         style = "policies" if len(point.members) > 1 else "other"
         style = "main" if point.chosen else "singles" if point is best else style
         cost = (point.cost or 0) if priced else point.calls
-        return Mark(style, ", ".join(point.members), point.value, cost, text(cost))
+        return ChartMark(style, ", ".join(point.members), point.value, cost, text(cost))
 
     order = ["other", "policies", "singles", "main"]
     marks = sorted((mark(each) for each in points if each.value >= least), key=lambda each: order.index(each.style))

@@ -3,15 +3,15 @@
 import math
 from dataclasses import dataclass
 
-from esel.budget import in_dollars
-from esel.display.decision import meaning_of_value, reservation
-from esel.display.summary import ALTERNATIVES, measure_of
-from esel.errors import joined, plural
-from esel.previous import PREVIOUS
-from esel.report.details import Span
-from esel.report.runs import FinishedRun
-from esel.result import Comparison, Holdout, Result
-from esel.selection import FEW_HELD_OUT
+from esel.core.budget import in_dollars
+from esel.core.errors import joined, plural
+from esel.core.result import Comparison, Holdout, Result
+from esel.report.decision import meaning_of_value, reservation
+from esel.report.terminal.summary import ALTERNATIVES, measure_of
+from esel.selection.previous import PREVIOUS
+from esel.selection.stages import FEW_HELD_OUT
+from esel.store.details import Span
+from esel.store.runs import FinishedRun
 
 NOTHING = "–"
 VAGUE = 0.5  # an interval wider than this makes the headline, in place of its estimate

@@ -9,8 +9,8 @@ from openpyxl.cell import Cell, WriteOnlyCell
 from openpyxl.styles import Font
 from openpyxl.utils import get_column_letter
 
-from esel.display import plain
-from esel.files import replacing
+from esel.core.files import replacing
+from esel.core.terminal import plain
 
 MAX_TEXT = 32_767  # what a cell can hold
 

@@ -7,11 +7,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable
 from typing import Any, Literal
 
-from esel.backends import Backend
-from esel.calls import CallId, Failure, Fault, Response
-from esel.config.models import OpenAIConfig
-from esel.errors import EselError, describe
-from esel.workers import POLL_SECONDS, Worker
+from esel.core.calls import CallId, Failure, Fault, Response
+from esel.core.errors import EselError, describe
+from esel.models.backends import Backend
+from esel.models.config.models import OpenAIConfig
+from esel.models.workers import POLL_SECONDS, Worker
 
 PASSING = (Fault.TRANSIENT, Fault.THROTTLED, Fault.LOST)
 MAX_RETRY_WAIT = 2  # seconds

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from urllib.parse import urlsplit
 
-from esel.errors import InputError
+from esel.core.errors import InputError
 from esel.serving.protocol import ApiError
 
 KEY_VARIABLE = "ESEL_API_KEY"

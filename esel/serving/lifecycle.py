@@ -7,24 +7,24 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import Any
 
-from esel.backends import load_backend
-from esel.config.models import FunctionJudge, LocalModelConfig, ModelConfig, OpenAIConfig
-from esel.errors import InputError, plural
-from esel.function_workers import ConcurrentWorker
-from esel.outcomes import as_sign
-from esel.replicas.scheduler import Cluster, ReplicaScheduler
+from esel.core.errors import InputError, plural
+from esel.core.outcomes import as_sign
+from esel.models.backends import load_backend
+from esel.models.config.models import FunctionJudge, LocalModelConfig, ModelConfig, OpenAIConfig
+from esel.models.function_workers import ConcurrentWorker
+from esel.models.pricing import Pricing
+from esel.models.replicas.scheduler import Cluster, ReplicaScheduler
 from esel.serving.clients import Client, EndpointClient, WorkerClient
-from esel.serving.server import Limits, Server
+from esel.serving.server import Server, ServerLimits
 from esel.serving.service import Service
-from esel.workloads.pricing import Pricing
 
 FUNCTION_SECONDS = 600
 NOTE_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
-class Options:
-    limits: Limits
+class ServerOptions:
+    limits: ServerLimits
     key: str | None
     timeout: float | None  # for one member; by default its model's own
     log: Callable[[str], None]
@@ -54,7 +54,11 @@ def local_models(service: Service) -> dict[str, ModelConfig]:
 
 
 async def run_server(
-    service: Service, listener: socket.socket, cluster: Cluster | None, options: Options, stops: asyncio.Queue[None]
+    service: Service,
+    listener: socket.socket,
+    cluster: Cluster | None,
+    options: ServerOptions,
+    stops: asyncio.Queue[None],
 ) -> None:
     """The first item in `stops` lets open requests finish, and a second abandons them."""
     async with AsyncExitStack() as stack:
@@ -107,7 +111,7 @@ async def _client(
     return WorkerClient(scheduler.replica_sets[name], section.concurrency, timeout or section.timeout, section.retries)
 
 
-async def _watch(service: Service, server: Server, scheduler: ReplicaScheduler | None, options: Options) -> None:
+async def _watch(service: Service, server: Server, scheduler: ReplicaScheduler | None, options: ServerOptions) -> None:
     """Announce the server once its models have loaded, and tell of restarts. It ends only if one does not load."""
     loading = asyncio.gather(*(client.loaded() for client in service.clients.values()))
     try:

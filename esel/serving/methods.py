@@ -7,30 +7,30 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-from esel.calls import Answer, Response
-from esel.config.models import FunctionJudge
-from esel.config.sources import Sources
-from esel.errors import EselError, InputError, describe
-from esel.graders.ballots import ballot, graded_part
-from esel.graders.code import Code, CodeRunner
-from esel.graders.custom import Custom
-from esel.graders.pool import Pool, cores
-from esel.inputs.functions import load_function
-from esel.inputs.records import Record, is_blank
-from esel.inputs.templates import Template
-from esel.judging.judge import Judge
-from esel.outcomes import Miss, Verdict, as_score
-from esel.policies.form import Policy
-from esel.processes import CallFailed, CallRaised, Function, FunctionProcess
+from esel.core.calls import Answer, Response
+from esel.core.errors import EselError, InputError, describe
+from esel.core.inputs.functions import load_function
+from esel.core.inputs.records import Record, is_blank
+from esel.core.inputs.templates import Template
+from esel.core.outcomes import Miss, Verdict, as_score
+from esel.core.policy import Policy
+from esel.models.config.models import FunctionJudge
+from esel.models.config.sources import Sources
+from esel.models.graders.ballots import ballot, graded_part
+from esel.models.graders.code import Code, CodeRunner
+from esel.models.graders.custom import Custom
+from esel.models.graders.pool import Pool, cores
+from esel.models.judging.judge import Judge
+from esel.models.processes import CallFailed, CallRaised, FunctionProcess, NamedFunction
 from esel.serving.protocol import invalid
 from esel.serving.system import NO_GRADER, WAY_FORWARD, System
-from esel.serving.tasks import Task
+from esel.serving.tasks import ServedTask
 
 CHECKER_SECONDS = 60
 SHORT_REPLY, REPLIES_REMEMBERED = 200, 1024  # short replies recur, and reading one can take as long as a call
 
 
-class Calls(Protocol):
+class RequestCalls(Protocol):
     """One request's calls. A member that fails gives None."""
 
     async def ask(self, members: Sequence[str]) -> list[Answer | None]: ...
@@ -38,7 +38,7 @@ class Calls(Protocol):
     def failed(self, who: str, message: str, detail: str = "") -> None: ...
 
 
-class Choice(NamedTuple):
+class Picked(NamedTuple):
     member: str | None  # None if no reply has an answer in it
     record: dict[str, Any]  # what the client is told of the choice
 
@@ -53,7 +53,7 @@ class Method(ABC):
         self._config = system.setup.config
 
     @abstractmethod
-    async def choose(self, task: Task, calls: Calls) -> Choice: ...
+    async def choose(self, task: ServedTask, calls: RequestCalls) -> Picked: ...
 
     def close(self) -> None:  # noqa: B027
         """End any child processes."""
@@ -84,18 +84,18 @@ class Voting(Method):
         if not system.knows_scorer and len(members) > 1:
             system.notes.append(NO_GRADER)
 
-    async def choose(self, task: Task, calls: Calls) -> Choice:
+    async def choose(self, task: ServedTask, calls: RequestCalls) -> Picked:
         if len(alone := self._policy.route(task.group).members) == 1:  # there is nothing to compare
-            return Choice(alone[0] if (await calls.ask(alone))[0] else None, {})
+            return Picked(alone[0] if (await calls.ask(alone))[0] else None, {})
         play = self._policy.play(task.group)
         try:
             members = next(play)
             while True:
                 members = play.send([self._ballot(task, answer) for answer in await calls.ask(members)])
         except StopIteration as end:
-            return Choice(end.value.member, {"answer": end.value.answer})
+            return Picked(end.value.member, {"answer": end.value.answer})
 
-    def _ballot(self, task: Task, answer: Answer | None) -> str | None:
+    def _ballot(self, task: ServedTask, answer: Answer | None) -> str | None:
         if answer is None:
             return None
         read = self._remembered if len(answer.text or "") + len(task.marker) < SHORT_REPLY else self._read
@@ -108,7 +108,7 @@ class Checker(NamedTuple):
     timeout: float | None = None
 
 
-class Cascade(Method):
+class UntilAccepted(Method):
     """Asks one member after another until the checker accepts an answer, or else returns the best scored."""
 
     name = "cascade"
@@ -133,7 +133,7 @@ class Cascade(Method):
         if system.result.policy:
             self.description += " This replaces the result's policy, so the result's figures do not apply."
 
-    async def choose(self, task: Task, calls: Calls) -> Choice:
+    async def choose(self, task: ServedTask, calls: RequestCalls) -> Picked:
         best, most = None, -1.0
         try:
             about = self._code.targets(task.record) if self._code else task.record.fields
@@ -146,9 +146,9 @@ class Cascade(Method):
                     best, most = member, score
                 if score == 1:
                     break
-        return Choice(best, {"accepted": most == 1})
+        return Picked(best, {"accepted": most == 1})
 
-    async def _score(self, text: str, about: object, calls: Calls) -> float:
+    async def _score(self, text: str, about: object, calls: RequestCalls) -> float:
         try:
             verdict = await self._pool.call(text, about)
             return 0 if isinstance(verdict, Miss) else as_score(verdict) or 0
@@ -162,13 +162,13 @@ class Cascade(Method):
         self._pool.close()
 
 
-def _function(name: str, system: System) -> Function:
+def _function(name: str, system: System) -> NamedFunction:
     module, _, attribute = name.partition(":")
     if not (module and attribute):
         raise InputError("--checker: write `code`, or module:function, such as my_checks:passes_tests.")
     file = f"{module.removesuffix('.py').replace('.', '/')}.py"
     folder = system.setup.folder if (system.setup.folder / file).exists() and not Path(file).exists() else Path.cwd()
-    return Function(name, folder, "--checker", load_function(name, folder, "--checker")[1])
+    return NamedFunction(name, folder, "--checker", load_function(name, folder, "--checker")[1])
 
 
 class Knockout(Method):
@@ -196,7 +196,7 @@ class Knockout(Method):
             self._defaults = dict.fromkeys(filter(None, [config.reference]))  # a real request has no reference
         self.description = f"It asks {', '.join(self._members)}, and the judge picks the best reply."
 
-    async def choose(self, task: Task, calls: Calls) -> Choice:
+    async def choose(self, task: ServedTask, calls: RequestCalls) -> Picked:
         record = task.record
         absent = {name: None for name in self._defaults if is_blank(record.get(name))}
         try:
@@ -206,14 +206,14 @@ class Knockout(Method):
         answers = zip(self._members, await calls.ask(self._members), strict=True)
         entrants = [(name, each) for name, each in answers if each and each.text and not self._is_cut_off(each)]
         if not entrants:
-            return Choice(None, {})
+            return Picked(None, {})
         best = entrants[0]
         for entrant in entrants[1:]:
             if await self._verdict(judge, [entrant[1], best[1]], calls) is Verdict.BETTER:
                 best = entrant
-        return Choice(best[0], {})
+        return Picked(best[0], {})
 
-    async def _verdict(self, judge: Judge, answers: list[Answer], calls: Calls) -> Verdict | None:
+    async def _verdict(self, judge: Judge, answers: list[Answer], calls: RequestCalls) -> Verdict | None:
         plan = judge.compare(0, answers, ("", ""), 0)
         try:
             wanted = next(plan)
@@ -228,5 +228,5 @@ class Knockout(Method):
 
 def method_for(system: System, checker: Checker | None) -> Method:
     if checker:
-        return Cascade(system, checker)
+        return UntilAccepted(system, checker)
     return Knockout(system) if system.result.feedback == "pairwise" and len(system.members) > 1 else Voting(system)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
-from esel.calls import Answer, Messages
+from esel.core.calls import Answer, Messages
 
 ROLES = ("system", "developer", "user", "assistant", "tool")
 ERROR_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}

@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from esel.errors import describe
+from esel.core.errors import describe
 from esel.serving import protocol
 from esel.serving.guards import BACKLOG, check_caller
 from esel.serving.protocol import ApiError
@@ -28,7 +28,7 @@ _SILENT = logging.Logger("esel.serving", logging.CRITICAL + 1)
 
 
 @dataclass(frozen=True)
-class Limits:
+class ServerLimits:
     open_requests: int
     request_bytes: int
 
@@ -36,7 +36,7 @@ class Limits:
 class Server:
     """Owns the connections, and counts the requests that are open."""
 
-    def __init__(self, service: Service, limits: Limits, key: str | None) -> None:
+    def __init__(self, service: Service, limits: ServerLimits, key: str | None) -> None:
         self._service, self._limits, self._key = service, limits, key
         self._model = {"id": service.system.name, "object": "model", "created": int(time.time()), "owned_by": "esel"}
         self.open_requests, self.loaded = 0, False

@@ -5,17 +5,17 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from esel.budget import as_dollars
-from esel.calls import Answer, Failure, Fault, Response
-from esel.config.models import FunctionJudge, ModelConfig
-from esel.judging.judge import JUDGE_QUEUE
+from esel.core.budget import as_dollars
+from esel.core.calls import Answer, Failure, Fault, Response
+from esel.models.config.models import FunctionJudge, ModelConfig
+from esel.models.judging.judge import JUDGE_QUEUE
+from esel.models.pricing import Pricing
 from esel.serving.clients import Client
 from esel.serving.methods import Method
 from esel.serving.metrics import Metrics
 from esel.serving.protocol import ApiError, ChatRequest, choice_of, usage_of
 from esel.serving.system import System
-from esel.serving.tasks import Task, TaskReader
-from esel.workloads.pricing import Pricing
+from esel.serving.tasks import ServedTask, TaskReader
 
 LOG_SECONDS = 60  # between two lines about the same thing
 
@@ -97,7 +97,7 @@ class Service:
 class _Calls:
     """Owns the record of one request's calls."""
 
-    def __init__(self, service: Service, task: Task) -> None:
+    def __init__(self, service: Service, task: ServedTask) -> None:
         self._service, self._task = service, task
         self.asked: list[str] = []
         self.replies: dict[str, Answer] = {}  # in the order of asking

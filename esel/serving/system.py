@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from esel.config.models import FunctionJudge, JudgeConfig, ModelConfig, merge_sampling
-from esel.config.project import Setup
-from esel.errors import InputError, suggest
-from esel.inputs.yaml_file import YamlFile
-from esel.report.details import Deployment
-from esel.report.redaction import Redactor
-from esel.report.runs import CONTRADICTED, FinishedRun, open_run
-from esel.report.stored_config import LACKING, read_stored_config, stored_config_path
-from esel.result import Result
+from esel.core.errors import InputError, suggest
+from esel.core.inputs.yaml_file import YamlFile
+from esel.core.redaction import Redactor
+from esel.core.result import Result
+from esel.models.config.models import FunctionJudge, JudgeConfig, ModelConfig, merge_sampling
+from esel.models.config.project import Setup
+from esel.models.config.stored import LACKING, read_stored_config, stored_config_path
+from esel.store.details import Deployment
+from esel.store.runs import CONTRADICTED, FinishedRun, open_run
 
 WAY_FORWARD = "Give --config with the config that it was run from."
 NO_GRADER = (

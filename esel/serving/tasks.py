@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from esel.calls import Messages, Request
-from esel.config.prompts import Prompt
-from esel.errors import InputError
-from esel.inputs.records import Record, as_name, is_blank, unpacked
-from esel.inputs.templates import Template
+from esel.core.calls import Messages, Request
+from esel.core.errors import InputError
+from esel.core.inputs.records import Record, as_name, is_blank, unpacked
+from esel.core.inputs.templates import Template
+from esel.models.config.prompts import Prompt
 from esel.serving.protocol import ChatRequest, check_content, check_image, invalid
 from esel.serving.system import System
 
@@ -17,7 +17,7 @@ USUAL_FIELDS = ("question", "prompt", "input", "text")  # tried first, where the
 
 
 @dataclass(slots=True)
-class Task:
+class ServedTask:
     record: Record
     requests: dict[str, Request]  # by member
     marker: str
@@ -55,7 +55,7 @@ class TaskReader:
         self._adds_last_message = any(pairing.prompt.messages and pairing.prompt.user for pairing in pairings)
         self.uses_tools, self._other_fields = bool(self._tools), other_fields[:1]
 
-    def read(self, request: ChatRequest) -> Task:
+    def read(self, request: ChatRequest) -> ServedTask:
         """The last user message fills the first field with which every prompt renders. Some may be optional."""
         messages, given = request.messages, request.fields
         self._check(given)
@@ -90,7 +90,7 @@ class TaskReader:
             raise invalid("messages", f"Give a user message with text in it, or `fields.{missing[0]}`.")
         raise invalid("fields", fault)
 
-    def _task(self, record: Record, ignored: list[str]) -> Task:
+    def _task(self, record: Record, ignored: list[str]) -> ServedTask:
         bare = {each: prompt.request(record, {}, merge_system=each[1]) for each, prompt in self._prompts.items()}
         requests = {
             member: Request(bare[variant].messages, sampling | bare[variant].sampling)
@@ -99,7 +99,7 @@ class TaskReader:
         for name in self._other_fields:
             record.require(name, "which the judge is shown")
         marker = self._marker.render(record) if self._marker else ""
-        return Task(record, requests, marker, self._group_of(record), list(ignored))
+        return ServedTask(record, requests, marker, self._group_of(record), list(ignored))
 
     def _check(self, given: dict[str, Any]) -> None:
         """Images and conversations under `fields` are held to the same rules as those in messages."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from esel.errors import InputError
-from esel.outcomes import Scores
+from esel.core.errors import InputError
+from esel.core.outcomes import Scores
 
 MAX_CANDIDATES, MAX_TASKS, MAX_CELLS = 100_000, 20_000_000, 500_000_000
 MAX_SPARSE_CELLS, MAX_CELLS_A_SCORE = 25_000_000, 100  # an empty cell takes as much memory as a score

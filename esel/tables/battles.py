@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.feedback.protocol import Batch
-from esel.outcomes import MISSED, SOLVED, TIED, UNKNOWN, Cells, Floats, Indices
-from esel.selectors.estimates import cautious_rates
+from esel.core.outcomes import MISSED, SOLVED, TIED, UNKNOWN, Cells, Floats, Indices
+from esel.selection.feedback.protocol import Batch
+from esel.selection.selectors.estimates import cautious_rates
 
 _BY_LEAD = np.array([TIED, SOLVED, MISSED], dtype=np.int8)  # indexed by 0, 1 and -1
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from esel.errors import InputError, plural, suggest
-from esel.feedback.protocol import Batch
-from esel.outcomes import UNKNOWN, Indices, TaskLabel
+from esel.core.errors import InputError, plural, suggest
+from esel.core.outcomes import UNKNOWN, Indices, TaskLabel
+from esel.selection.feedback.protocol import Batch
 from esel.tables.arrays import check_size
 from esel.tables.battles import Battles
 from esel.tables.layout import Reading

@@ -3,7 +3,7 @@
 import re
 from typing import Literal
 
-from esel.inputs.words import squeezed
+from esel.core.inputs.words import squeezed
 
 # Within a role, a name in an earlier group outranks one in a later. Two from one group are ambiguous.
 ROLES = {

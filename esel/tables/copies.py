@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.errors import InputError
-from esel.outcomes import Floats, Indices, TaskLabel
-from esel.result import Result
+from esel.core.errors import InputError
+from esel.core.outcomes import Floats, Indices, TaskLabel
+from esel.core.result import Result
 from esel.tables.listing import Listing
 from esel.tables.table import Table
 

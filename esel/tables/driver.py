@@ -7,20 +7,20 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.feedback.answers import Answers
-from esel.feedback.pair_board import MIRRORED
-from esel.feedback.protocol import Batch, Record, drive
-from esel.outcomes import UNKNOWN, Cells
-from esel.planner import BudgetPlanner, CallCosts
-from esel.problem import Problem
-from esel.result import CandidateRecord, Result
-from esel.selection_registry import selection_for
-from esel.selectors.registry import Selector
+from esel.core.outcomes import UNKNOWN, Cells
+from esel.core.result import CandidateRecord, Result
+from esel.selection.feedback.answers import Answers
+from esel.selection.feedback.pair_board import MIRRORED
+from esel.selection.feedback.protocol import Batch, RecordedOutcomes, drive
+from esel.selection.kinds import selection_for
+from esel.selection.planner import BudgetPlanner, CallCosts
+from esel.selection.problem import Problem
+from esel.selection.selectors.registry import Selector
 from esel.tables.scored import PartialCredit
 
 
 def run_problem(
-    problem: Problem, record: Record, selector: Selector | None = None, answers: Answers | None = None
+    problem: Problem, record: RecordedOutcomes, selector: Selector | None = None, answers: Answers | None = None
 ) -> Result:
     """The record and the answers are in the problem's order."""
     tally = _Tally(record.answer, len(problem.candidates))

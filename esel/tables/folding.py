@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from esel.graders.ballots import spelling
-from esel.inputs.names import canonical_name
-from esel.outcomes import Floats, Indices
+from esel.core.inputs.names import canonical_name
+from esel.core.outcomes import Floats, Indices
+from esel.models.graders.ballots import spelling
 from esel.tables.table import Table
 
 MATTERS = 0.05  # of the answers that folding joins, beyond the share of identical ones that are graded differently

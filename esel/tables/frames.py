@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from esel.errors import InputError, describe, suggest
-from esel.inputs.delimited import Row, read_delimited, tabulate
-from esel.inputs.records import ABSENT, as_name, at_path, json_values, records_in
-from esel.inputs.text import read_text
+from esel.core.errors import InputError, describe, suggest
+from esel.core.inputs.delimited import Row, read_delimited, tabulate
+from esel.core.inputs.records import ABSENT, as_name, at_path, json_values, records_in
+from esel.core.inputs.text import read_text
 from esel.tables.arrays import check_size
 from esel.tables.columns import role_of
 

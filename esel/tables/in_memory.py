@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from esel.inputs.names import as_arrow
+from esel.core.inputs.names import as_arrow
 from esel.tables.copies import weighted
 from esel.tables.frames import Frame
 from esel.tables.joining import joined

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.errors import InputError
-from esel.inputs.names import join_twins
-from esel.outcomes import TaskLabel
+from esel.core.errors import InputError
+from esel.core.inputs.names import join_twins
+from esel.core.outcomes import TaskLabel
 from esel.tables.arrays import check_filled, check_size, is_binary
 from esel.tables.copies import with_trials
 from esel.tables.layout import Reading
@@ -23,7 +23,7 @@ from esel.tables.table import Table
 
 COMMON_TEXT = 0.2  # of the tasks; a text that more of them share is an instruction, and not their own
 # For one listing: where each of its cells is in the flattened table, and which of them have a score.
-Placed = tuple[NDArray[np.intp], NDArray[np.bool_]]
+CellPlaces = tuple[NDArray[np.intp], NDArray[np.bool_]]
 
 
 def name_after_files(listings: list[Listing]) -> None:
@@ -131,7 +131,11 @@ def _numbered(names: list[str], numbers: dict[str, int]) -> NDArray[np.intp]:
 
 
 def _check_agreement(
-    listings: list[Listing], cells: list[Placed], scores: NDArray[np.float64], candidates: list[str], tasks: list[str]
+    listings: list[Listing],
+    cells: list[CellPlaces],
+    scores: NDArray[np.float64],
+    candidates: list[str],
+    tasks: list[str],
 ) -> None:
     """A cell may be listed twice, but only with one score. `scores` holds the last that was listed."""
     for part, (flat, filled) in zip(listings, cells, strict=True):

@@ -13,19 +13,18 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pydantic import AfterValidator
 
-from esel.errors import InputError, suggest
-from esel.inputs.names import canonical_name
-from esel.inputs.text import known_encoding
-from esel.inputs.words import squeezed
-from esel.settings import Number, Strict
+from esel.core.errors import InputError, suggest
+from esel.core.inputs.names import canonical_name
+from esel.core.inputs.text import known_encoding
+from esel.core.inputs.words import squeezed
+from esel.core.outcomes import Indices
+from esel.core.settings import Number, Strict
 from esel.tables.arrays import check_size
 from esel.tables.columns import direction_of, role_and_rank, role_of
 from esel.tables.frames import Frame, Matrix
 from esel.tables.listing import Listing
 from esel.tables.total_rows import find_summaries
 from esel.tables.values import as_names, as_scores, is_score, without_currency
-
-Codes = NDArray[np.intp]
 
 LABELS = ("group", "cluster", "weight")
 TEXTS = ("question", "questiontext", "problem", "query", "prompt", "input", "text")
@@ -103,7 +102,7 @@ def find_column(frame: Frame, role: str, reading: Reading, *, quiet: bool = Fals
     return best[:1]
 
 
-def names_in(frame: Frame, places: list[int], role: str) -> tuple[list[str], Codes]:
+def names_in(frame: Frame, places: list[int], role: str) -> tuple[list[str], Indices]:
     """The distinct names in these columns, and each row's number among them."""
     parts = [as_names(frame.columns[place]) for place in places]
     for place, (names, codes) in zip(places, parts, strict=True):
@@ -187,7 +186,7 @@ def _check_direction(frame: Frame, name: str, reading: Reading) -> None:
         )
 
 
-def _add_texts(listing: Listing, frame: Frame, places: list[int], tasks: Codes) -> None:
+def _add_texts(listing: Listing, frame: Frame, places: list[int], tasks: Indices) -> None:
     """The column with each task's own text. One that differs by candidate, as a prompt's name does, is not that."""
     for place in (place for text in TEXTS for place in places if squeezed(frame.names[place]) == text):
         texts, codes = as_names(frame.columns[place])
@@ -198,13 +197,13 @@ def _add_texts(listing: Listing, frame: Frame, places: list[int], tasks: Codes) 
             return
 
 
-def _weights_in(frame: Frame, place: int, reading: Reading) -> tuple[list[str], Codes]:
+def _weights_in(frame: Frame, place: int, reading: Reading) -> tuple[list[str], Indices]:
     """As `names_in` would give them, each spelt as Python does."""
     values, codes = np.unique(_amounts_in(frame, place, reading, "weight"), return_inverse=True)
     return ["" if np.isnan(value) else repr(value) for value in values.tolist()], codes
 
 
-def _add_labels(listing: Listing, frame: Frame, reading: Reading, found: dict[str, list[int]], tasks: Codes) -> None:
+def _add_labels(listing: Listing, frame: Frame, reading: Reading, found: dict[str, list[int]], tasks: Indices) -> None:
     for role in LABELS:
         if places := found[role]:
             names, codes = _weights_in(frame, places[0], reading) if role == "weight" else names_in(frame, places, role)

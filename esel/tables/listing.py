@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.outcomes import Floats, Indices
+from esel.core.outcomes import Floats, Indices
 
 
 @dataclass

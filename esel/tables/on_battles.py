@@ -11,14 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from esel.errors import InputError
-from esel.exact.instance import Words, pack
-from esel.feedback.board import Board
-from esel.feedback.protocol import Asking, Ending
-from esel.outcomes import MISSED, SOLVED, UNKNOWN
-from esel.problem import Problem, check_costs
-from esel.result import Guarantee, Result
-from esel.selectors.registry import Selector
+from esel.core.errors import InputError
+from esel.core.outcomes import MISSED, SOLVED, UNKNOWN
+from esel.core.result import Guarantee, Result
+from esel.selection.exact.instance import Words, pack
+from esel.selection.feedback.board import Board
+from esel.selection.feedback.protocol import Asking, Ending
+from esel.selection.problem import Problem, check_costs
+from esel.selection.selectors.registry import Selector
 from esel.tables.battles import Battles
 from esel.tables.battles_to_scores import cycles
 from esel.tables.driver import run_problem

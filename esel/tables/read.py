@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from esel.errors import InputError
-from esel.files import replacing
-from esel.ownership import PARQUET_MARK
+from esel.core.errors import InputError
+from esel.core.files import replacing
+from esel.core.ownership import PARQUET_MARK
 from esel.tables.battles_to_scores import settle_battles
 from esel.tables.copies import weighted
 from esel.tables.frames import Frame, Matrix, open_file

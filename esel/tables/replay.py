@@ -8,16 +8,16 @@ from functools import partial
 import numpy as np
 
 from esel import objectives
-from esel.alignment import misaligned, set_aside
-from esel.errors import InputError
-from esel.feedback.answers import Answers, ballot_code
-from esel.previous import Previous
-from esel.problem import Problem, arrange, check_cheapest
-from esel.result import Result
-from esel.selectors.adaptive_greedy import conceptual_greedy
-from esel.selectors.registry import Selector
-from esel.settings import Settings
-from esel.switching import with_previous
+from esel.core.errors import InputError
+from esel.core.result import Result
+from esel.core.settings import Settings
+from esel.selection.feedback.answers import Answers, ballot_code
+from esel.selection.previous import Previous
+from esel.selection.problem import Problem, arrange, check_cheapest
+from esel.selection.results.alignment import misaligned, set_aside
+from esel.selection.results.switching import with_previous
+from esel.selection.selectors.adaptive_greedy import conceptual_greedy
+from esel.selection.selectors.registry import Selector
 from esel.tables.battles_to_scores import for_selection
 from esel.tables.copies import recounted
 from esel.tables.driver import run_problem

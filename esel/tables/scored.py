@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from esel.feedback.protocol import Batch
-from esel.outcomes import SOLVED, TIED, UNKNOWN, Cells, Floats, Scores
-from esel.problem import Problem
-from esel.selectors.unknown import suspected
+from esel.core.outcomes import SOLVED, TIED, UNKNOWN, Cells, Floats, Scores
+from esel.selection.feedback.protocol import Batch
+from esel.selection.problem import Problem
+from esel.selection.selectors.unknown import suspected
 
 
 class Outcomes:

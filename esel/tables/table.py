@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.errors import InputError, plural
-from esel.outcomes import TaskLabel
-from esel.problem import Problem
+from esel.core.errors import InputError, plural
+from esel.core.outcomes import TaskLabel
+from esel.selection.problem import Problem
 from esel.tables.arrays import feedback_of, is_binary
 from esel.tables.battles import Battles
 

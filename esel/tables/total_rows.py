@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.errors import InputError
+from esel.core.errors import InputError
 from esel.tables.columns import role_of, without_unit
 from esel.tables.table import Table
 

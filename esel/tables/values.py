@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from esel.errors import InputError
-from esel.inputs.names import canonical_name
-from esel.inputs.words import WORDS
+from esel.core.errors import InputError
+from esel.core.inputs.names import canonical_name
+from esel.core.inputs.words import WORDS
 
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}%?")
 

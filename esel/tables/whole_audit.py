@@ -5,14 +5,14 @@ The paper's audits sample tasks and stop at the first member that covers, which 
 
 import numpy as np
 
-from esel.estimation import score
-from esel.feedback.board import Board
-from esel.feedback.protocol import Asking, Ending, Record
-from esel.outcomes import MISSED
-from esel.problem import Problem
+from esel.core.outcomes import MISSED
+from esel.selection.estimation import score
+from esel.selection.feedback.board import Board
+from esel.selection.feedback.protocol import Asking, Ending, RecordedOutcomes
+from esel.selection.problem import Problem
 
 
-def whole_audit(board: Board, problem: Problem, record: Record) -> Asking[Ending]:
+def whole_audit(board: Board, problem: Problem, record: RecordedOutcomes) -> Asking[Ending]:
     for member in sorted({member for committee in problem.audited for member in committee}):
         items = np.flatnonzero(record.covers(member).T >= MISSED)
         yield from board.buy(np.full(len(items), member), items)

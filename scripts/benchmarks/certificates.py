@@ -7,7 +7,7 @@ import numpy as np
 
 import esel
 from common import BINARY, PAIRWISE
-from esel.budget import sort_comparisons
+from esel.core.budget import sort_comparisons
 from tests.support.hard_tables import close_race, hidden_lead
 from trials import UNSEEN, scores_of
 

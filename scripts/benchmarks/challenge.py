@@ -19,12 +19,12 @@ from numpy.typing import NDArray
 
 import esel
 from common import load
-from esel.budget import Budget
-from esel.calls import Answer, Request
-from esel.ledger import Ledger
+from esel.core.budget import Budget
+from esel.core.calls import Answer, Request
 from esel.live.history import as_challenge
+from esel.live.workloads.from_config import ConfigWorkload
 from esel.objectives import coverage
-from esel.workloads.from_config import ConfigWorkload
+from esel.store.ledger import Ledger
 from tests.support.simulation import Simulation
 
 K, MOST_TASKS = 3, 2000

@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import esel
-from esel.calls import Answer, Request
-from esel.replicas.placement import Node
-from esel.workloads.from_config import ConfigWorkload
+from esel.core.calls import Answer, Request
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.replicas.placement import Node
 from tests.support.batching import REPLIES, reply_tokens, seconds_for_all
 from tests.support.simulation import Simulation
 

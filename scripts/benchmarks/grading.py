@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import math_verify
 from pydantic import TypeAdapter
 
-from esel.graders import GraderConfig
-from esel.graders.grader import Grader
-from esel.inputs.records import Record
-from esel.outcomes import Verdict
-from esel.processes import CallFailed
+from esel.core.inputs.records import Record
+from esel.core.outcomes import Verdict
+from esel.models.graders import GraderConfig
+from esel.models.graders.grader import Grader
+from esel.models.processes import CallFailed
 
 
 class Graded(NamedTuple):

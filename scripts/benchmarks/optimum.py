@@ -20,9 +20,9 @@ import numpy as np
 
 import esel
 from common import BINARY, PAIRWISE, load, timed
-from esel.exact import milp
-from esel.exact.instance import Question
-from esel.objectives.registry import objective_for
+from esel.selection.exact import milp
+from esel.selection.exact.instance import Question
+from esel.selection.objectives.registry import objective_for
 
 SIZES, SHOWN = range(1, 21), (7, 10, 15, 20)
 HIGHS_SECONDS, OTHERS_SECONDS = 30.0, 10.0

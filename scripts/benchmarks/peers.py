@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import esel
-from esel.budget import sort_comparisons
+from esel.core.budget import sort_comparisons
 
 Table = NDArray[np.float64]
 

@@ -15,10 +15,10 @@ import numpy as np
 
 import esel
 from common import read
-from esel.outcomes import Floats, TaskLabel
-from esel.policies.form import Policy
-from esel.policies.proposals import cascade
-from esel.settings import Settings
+from esel.core.outcomes import Floats, TaskLabel
+from esel.core.policy import Policy
+from esel.core.settings import Settings
+from esel.selection.policy.proposals import cascade
 from esel.tables.replay import select_on_table
 from esel.tables.table import Table
 

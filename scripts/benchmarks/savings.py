@@ -7,7 +7,7 @@ missed tasks the best solves half, and the rest are a known gap behind.
 import numpy as np
 
 import esel
-from esel.selectors.erm import greedy_size
+from esel.selection.selectors.erm import greedy_size
 
 M, TASKS, EPSILON, DELTA, SEEDS = 20, 50_000, 0.02, 0.1, 5
 GAPS, MISS_RATES = (0, 0.05, 0.1, 0.2, 0.4), (1, 0.25, 0.1, 0.05)

@@ -10,9 +10,9 @@ import psutil
 
 import esel
 from common import load, timed
-from esel.exact.compiled import kernel, popcount
-from esel.exact.instance import Question, Words
-from esel.exact.scan import Scan
+from esel.selection.exact.compiled import kernel, popcount
+from esel.selection.exact.instance import Question, Words
+from esel.selection.exact.scan import Scan
 from esel_actors.cluster import connected
 from esel_actors.scan_pool import ScanPool
 from esel_actors.version_check import VersionCheck

@@ -13,9 +13,9 @@ import esel
 import peers
 from common import PAIRWISE, load, read
 from esel import objectives
-from esel.budget import sort_comparisons
-from esel.objectives.registry import objective_for
-from esel.settings import Settings
+from esel.core.budget import sort_comparisons
+from esel.core.settings import Settings
+from esel.selection.objectives.registry import objective_for
 from esel.tables.replay import select_on_table
 from peers import Table
 

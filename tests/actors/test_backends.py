@@ -9,10 +9,10 @@ import pytest
 from pydantic import TypeAdapter
 
 from esel import InputError
-from esel.backends.vllm_engine import engine_options
-from esel.calls import Answer, Fault, Request
-from esel.config.models import ModelConfig
-from esel.replicas.placement import Resources
+from esel.core.calls import Answer, Fault, Request
+from esel.models.backends.vllm_engine import engine_options
+from esel.models.config.models import ModelConfig
+from esel.models.replicas.placement import Resources
 from esel_actors.model import ModelSpec, Process, RemoteEngine
 from tests.support.endpoint import Endpoint, completion, refusal
 from tests.support.vllm import SMOL, vllm_model

@@ -11,7 +11,7 @@ from contextlib import closing
 import psutil
 import pytest
 
-from esel.ledger import Ledger
+from esel.store.ledger import Ledger
 from tests.support.engines import engine_events, on_gpus
 from tests.support.hosts import ROOT, STAND_IN
 from tests.support.nodes import Nodes

@@ -39,7 +39,7 @@ print(http.urlopen(http.Request("http://10.77.0.1:8080", headers=token)).read().
 SCAN = f"""
 import json, os, sys, time, numpy as np, esel
 from pathlib import Path
-from esel.exact import scan
+from esel.selection.exact import scan
 from esel_actors import scan_pool
 signs, run_on_pool, scan.SHARD_WORDS = Path(sys.argv[1]), scan_pool.run_on_pool, 500
 

@@ -9,11 +9,11 @@ from contextlib import closing
 import pytest
 
 import esel
-from esel.inputs.validation import validate
-from esel.outcomes import TaskLabel
-from esel.problem import METHODS
-from esel.selectors.transitivity import SPOT_CHECKS
-from esel.settings import Settings
+from esel.core.inputs.validation import validate
+from esel.core.outcomes import TaskLabel
+from esel.core.settings import Settings
+from esel.selection.problem import METHODS
+from esel.selection.selectors.transitivity import SPOT_CHECKS
 from esel.tables.layout import Reading
 from esel.tables.read import read_table
 from esel.tables.replay import select_on_table

@@ -11,9 +11,9 @@ import pytest
 import yaml
 
 import esel
-from esel.backends import load_backend
-from esel.calls import Fault, Request
-from esel.config.models import TransformersConfig
+from esel.core.calls import Fault, Request
+from esel.models.backends import load_backend
+from esel.models.config.models import TransformersConfig
 from tests.support.projects import family, survivors
 from tests.support.serving import served
 from tests.support.vllm import SMOL, vllm_model

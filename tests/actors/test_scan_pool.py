@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import esel
-from esel.exact import lagrangian, scan
-from esel.exact.instance import Question
+from esel.selection.exact import lagrangian, scan
+from esel.selection.exact.instance import Question
 from esel_actors import scan_pool
 from tests.support.nodes import Nodes
 from tests.support.projects import family, wait_until

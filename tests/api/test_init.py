@@ -4,9 +4,9 @@ import json
 import pytest
 import yaml
 
-from esel.config.prompts import Prompt
-from esel.outcomes import Verdict
-from esel.workloads.from_config import ConfigWorkload
+from esel.core.outcomes import Verdict
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.config.prompts import Prompt
 from tests.support.commands import invoke
 from tests.support.logs import write
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import esel
-from esel.exact.best_score import best_by_score
-from esel.exact.instance import Question
-from esel.outcomes import TaskLabel
-from esel.problem import METHODS, arrange
-from esel.settings import Settings
+from esel.core.outcomes import TaskLabel
+from esel.core.settings import Settings
+from esel.selection.exact.best_score import best_by_score
+from esel.selection.exact.instance import Question
+from esel.selection.problem import METHODS, arrange
 from tests.support.commands import answer
 
 

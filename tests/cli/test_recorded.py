@@ -8,7 +8,7 @@ import pytest
 import esel
 from esel import instances
 from esel.objectives import coverage, theta
-from esel.objectives.registry import objective_for
+from esel.selection.objectives.registry import objective_for
 from tests.support.commands import answer, invoke
 
 SCORES = instances.specialists(6, 400, topics=3, binary=False)

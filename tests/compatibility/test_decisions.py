@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import esel
-from esel.hashing import digest, uniform
-from esel.selectors.registry import DECISION_VERSION
+from esel.core.hashing import digest, uniform
+from esel.selection.selectors.registry import DECISION_VERSION
 from tests.support.tables import random_scores, random_table
 
 TRACES = Path(__file__).parents[1] / "samples" / "decisions.json"

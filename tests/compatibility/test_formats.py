@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 import esel
-from esel.exact.scan import Scanner
-from esel.ledger import Ledger
-from esel.result import parse_result
-from esel.selectors.transitivity import SPOT_CHECKS
+from esel.core.result import parse_result
+from esel.selection.exact.scan import Scanner
+from esel.selection.selectors.transitivity import SPOT_CHECKS
+from esel.store.ledger import Ledger
 from tests.support.judging import fair, judged_project, replaying
 from tests.support.projects import Project
 from tests.support.releases import holds

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from esel.budget import Budget
-from esel.calls import Answer, Query
-from esel.hashing import digest
-from esel.workloads.from_function import FunctionWorkload
+from esel.core.budget import Budget
+from esel.core.calls import Answer, Query
+from esel.core.hashing import digest
+from esel.live.workloads.from_function import FunctionWorkload
 from tests.support.projects import Project
 
 HASHES = Path(__file__).parents[1] / "samples" / "hashes.json"

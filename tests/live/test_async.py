@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import esel
-from esel.hashing import uniform
+from esel.core.hashing import uniform
 from tests.support.effort import SLOW
 from tests.support.simulation import on_scaled_clock
 from tests.support.tables import random_scores, random_table

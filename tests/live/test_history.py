@@ -9,11 +9,11 @@ import pytest
 
 import esel
 from esel.api import run as api
-from esel.display.decision import advice
-from esel.display.summary import print_result
-from esel.hashing import uniform
-from esel.ledger import Ledger, ledger_path
-from esel.result import parse_result
+from esel.core.hashing import uniform
+from esel.core.result import parse_result
+from esel.report.decision import advice
+from esel.report.terminal.summary import print_result
+from esel.store.ledger import Ledger, ledger_path
 from tests.support.commands import invoke
 from tests.support.endpoint import refusal
 from tests.support.judging import fair, judged_project, replaying

@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 import esel
-from esel.hashing import uniform
+from esel.core.hashing import uniform
 from tests.support.endpoint import refusal
 from tests.support.simulation import on_scaled_clock
 

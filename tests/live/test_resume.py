@@ -6,8 +6,8 @@ from contextlib import closing
 import pytest
 
 import esel
-from esel.config.models import BaseModelConfig
 from esel.live import resume
+from esel.models.config.models import BaseModelConfig
 from tests.support.effort import SLOW
 from tests.support.releases import RUNS, STOP_AFTER, project_for, stop_after
 

@@ -5,7 +5,7 @@ from contextlib import closing
 from weakref import WeakSet
 
 import esel
-from esel.workloads.from_function import FunctionWorkload
+from esel.live.workloads.from_function import FunctionWorkload
 
 
 def test_a_replay_holds_few_queries_at_once_however_large_its_rounds(tmp_path, monkeypatch):

@@ -7,8 +7,8 @@ from functools import cache
 import pytest
 
 import esel
-from esel.calls import Answer
-from esel.hashing import uniform
+from esel.core.calls import Answer
+from esel.core.hashing import uniform
 from tests.support.effort import SLOW
 from tests.support.projects import Project
 from tests.support.simulation import Process, Simulation, on_scaled_clock

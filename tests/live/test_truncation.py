@@ -1,6 +1,6 @@
 import pytest
 
-from esel.hashing import uniform
+from esel.core.hashing import uniform
 from tests.support.endpoint import completion
 
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from esel.outcomes import UNASKED, TaskLabel
+from esel.core.outcomes import UNASKED, TaskLabel
 from esel.report import aggregation
 from tests.support.tables import random_table
 

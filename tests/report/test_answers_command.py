@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import esel
-from esel.report import answers
+from esel.report import paid_answers as answers
 from tests.support.commands import answer, invoke
 from tests.support.endpoint import completion, refusal
 from tests.support.judging import fair, judged_project, replaying

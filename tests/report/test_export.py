@@ -14,10 +14,10 @@ import openpyxl
 import pytest
 import yaml
 
+from esel.core.redaction import Redactor
 from esel.report.deployments import deployment_of
-from esel.report.details import Deployment
 from esel.report.litellm import proxy_config
-from esel.report.redaction import Redactor
+from esel.store.details import Deployment
 from tests.support.endpoint import refusal, specialist
 from tests.support.projects import wait_until
 from tests.support.reports import esel_json, finish, record, table_of

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import esel
-from esel.calls import Answer
-from esel.hashing import uniform
-from esel.ledger import Ledger
+from esel.core.calls import Answer
+from esel.core.hashing import uniform
 from esel.report import build_details, page
 from esel.report.from_ledger import ConfigSource
+from esel.store.ledger import Ledger
 from tests.support.endpoint import refusal
 from tests.support.judging import fair, judged_project, replaying
 from tests.support.reports import esel_json, finish, sections_of, shared, text_of

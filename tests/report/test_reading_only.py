@@ -12,8 +12,8 @@ from contextlib import closing
 import pytest
 
 import esel
-from esel import ledger_reading
-from esel.ledger import Ledger
+from esel.store import ledger_reading
+from esel.store.ledger import Ledger
 from tests.support.reports import esel_json, finish
 
 FILL = "INSERT INTO grades SELECT 'filler' || id, hex(zeroblob(4000)) FROM answers"

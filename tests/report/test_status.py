@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import esel
-from esel.files import claim
+from esel.core.files import claim
 from esel.live import status_file
 from tests.support.commands import answer, invoke
 from tests.support.endpoint import refusal, specialist

@@ -1,8 +1,8 @@
 import pytest
 
 from esel import InputError
-from esel.config.project import Setup
-from esel.report.stored_config import read_stored_config
+from esel.models.config.project import Setup
+from esel.models.config.stored import read_stored_config
 
 CONFIG = """
 tasks: tasks.jsonl

@@ -7,7 +7,7 @@ import openai
 import pytest
 
 from esel.api.outputs import write_result
-from esel.policies.form import Policy, Route
+from esel.core.policy import Policy, Route
 from tests.support.endpoint import completion, refusal
 from tests.support.judging import fair, judged_project, replaying
 from tests.support.reports import finish

@@ -3,7 +3,7 @@
 import pyarrow.parquet as pq
 import pytest
 
-from esel.hashing import uniform
+from esel.core.hashing import uniform
 from tests.support.endpoint import completion
 from tests.support.projects import Project
 from tests.support.reports import finish

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 import esel
-from esel.outcomes import TaskLabel
-from esel.settings import Settings
+from esel.core.outcomes import TaskLabel
+from esel.core.settings import Settings
 from esel.tables.replay import select_on_table
 from esel.tables.table import Table
 

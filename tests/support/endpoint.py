@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from esel.hashing import uniform
+from esel.core.hashing import uniform
 
 
 @dataclass

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from esel.graders import GraderConfig
-from esel.graders.grader import Grader
-from esel.inputs.records import Record
-from esel.outcomes import Miss, Verdict, grade_text
+from esel.core.inputs.records import Record
+from esel.core.outcomes import Miss, Verdict, grade_text
+from esel.models.graders import GraderConfig
+from esel.models.graders.grader import Grader
 
 
 def grader_for(section, tasks, folder=Path()):

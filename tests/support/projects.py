@@ -11,14 +11,14 @@ from contextlib import closing
 import psutil
 import yaml
 
-from esel.backends import load_backend
-from esel.backends.credentials import check_credentials
-from esel.ledger import Ledger
 from esel.live.resume import finished_result
 from esel.live.stored import as_stored
 from esel.live.supervisor import Supervisor
-from esel.workers import TaskPool
-from esel.workloads.from_config import ConfigWorkload
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.backends import load_backend
+from esel.models.backends.credentials import check_credentials
+from esel.models.workers import TaskPool
+from esel.store.ledger import Ledger
 
 
 class InProcessEngine:

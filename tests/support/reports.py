@@ -5,9 +5,9 @@ import json
 import re
 
 from esel.api.outputs import write_result
-from esel.outcomes import TaskLabel
-from esel.report.runs import open_run
-from esel.settings import Settings, for_audit
+from esel.core.outcomes import TaskLabel
+from esel.core.settings import Settings, for_audit
+from esel.store.runs import open_run
 from esel.tables.replay import select_on_table
 from esel.tables.table import Table
 from tests.support.commands import invoke

@@ -13,13 +13,13 @@ from dataclasses import replace
 from typing import Any, TypeVar
 from unittest import mock
 
-from esel.calls import Answer, CallId, Request, Response
-from esel.ledger import Ledger
+from esel.core.calls import Answer, CallId, Request, Response
+from esel.core.result import Result
 from esel.live.supervisor import Supervisor
-from esel.replicas.placement import Node, Resources
-from esel.result import Result
-from esel.workers import ReplicaDied, TaskPool
-from esel.workloads.from_config import ConfigWorkload
+from esel.live.workloads.from_config import ConfigWorkload
+from esel.models.replicas.placement import Node, Resources
+from esel.models.workers import ReplicaDied, TaskPool
+from esel.store.ledger import Ledger
 from tests.support.batching import BatchingEngine
 from tests.support.engine import TimedEngine
 

@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from esel.feedback.protocol import drive
-from esel.objectives.registry import objective_for
-from esel.outcomes import TIED, TaskLabel
-from esel.planner import BudgetPlanner, CallCosts
-from esel.problem import AUDITS, Problem, arrange
-from esel.selection import Selection
-from esel.selectors.registry import selector_for
-from esel.settings import Settings
+from esel.core.outcomes import TIED, TaskLabel
+from esel.core.settings import Settings
+from esel.selection.feedback.protocol import drive
+from esel.selection.objectives.registry import objective_for
+from esel.selection.planner import BudgetPlanner, CallCosts
+from esel.selection.problem import AUDITS, Problem, arrange
+from esel.selection.selectors.registry import selector_for
+from esel.selection.stages import Selection
 
 
 def random_table(seed, m, n):

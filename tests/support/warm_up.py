@@ -4,8 +4,8 @@ import asyncio
 from concurrent.futures import ProcessPoolExecutor
 
 import esel
-from esel.backends import load_backend
-from esel.config.models import TransformersConfig
+from esel.models.backends import load_backend
+from esel.models.config.models import TransformersConfig
 from tests.support.vllm import SMOL
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import esel
 from esel import InputError
-from esel.settings import Settings
+from esel.core.settings import Settings
 from esel.tables import on_battles
 from esel.tables.replay import select_on_table
 from tests.support.commands import answer, invoke

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 import esel
-from esel.settings import Settings
+from esel.core.settings import Settings
 from esel.tables.layout import Reading
 from esel.tables.read import read_table
 from esel.tables.replay import select_on_table

@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 from typing import IO
 
-from esel.errors import InputError, describe
+from esel.core.errors import InputError, describe
 from esel.tables.frames import MAX_FILE_BYTES
 
 if sys.version_info >= (3, 14):

@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from esel.inputs.records import as_name
+from esel.core.inputs.records import as_name
 from esel.tables.layout import Reading
-from esel.tables.logs.run import EvalRun, Sample, folder_name, metrics_of, read_json, shown
+from esel.tables.logs.run import EvalRun, LoggedSample, folder_name, metrics_of, read_json, shown
 
 PASSED = {"pass": True, "success": True, "fail": False, "failed": False, "timeout": False, "timed out": False}
 
@@ -27,9 +27,9 @@ def _solutions(results: Any) -> list[dict[str, Any]]:
     return [{"base_status": base[0], "plus_status": more[0]} for base, more in zip(results["base"], plus, strict=True)]
 
 
-def _sample(task: str, solution: dict[str, Any]) -> Sample:
+def _sample(task: str, solution: dict[str, Any]) -> LoggedSample:
     base, plus = solution["base_status"], solution.get("plus_status")
     if strange := {base, plus} - {*PASSED, None}:
-        return Sample(task, {}, unread=dict.fromkeys(("plus", "base"), shown(min(map(str, strange)))))
+        return LoggedSample(task, {}, unread=dict.fromkeys(("plus", "base"), shown(min(map(str, strange)))))
     scores = {} if plus is None else {"plus": float(PASSED[base] and PASSED[plus])}
-    return Sample(task, scores | {"base": float(PASSED[base])}, reply=shown(solution.get("solution")))
+    return LoggedSample(task, scores | {"base": float(PASSED[base])}, reply=shown(solution.get("solution")))

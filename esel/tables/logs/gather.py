@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from esel.errors import InputError, some, suggest
+from esel.core.errors import InputError, some, suggest
 from esel.tables.layout import Reading
 from esel.tables.listing import Listing
 from esel.tables.logs.matching import candidates_of, grouped, match_tasks
-from esel.tables.logs.run import MAX_ANSWER, EvalRun, Sample, Scored
+from esel.tables.logs.run import MAX_ANSWER, EvalRun, LoggedSample, Scored
 from esel.tables.table import Texts
 
 MAX_DIFFERENCES = 5
@@ -82,7 +82,7 @@ def _add_unlisted(runs: list[EvalRun], notes: list[str]) -> None:
     tasks = {sample.id for run in runs if run.metrics == partial[0].metrics for sample in run.samples}
     for run in partial:
         unlisted = sorted(tasks - {sample.id for sample in run.samples})
-        run.samples += [Sample(task, dict.fromkeys(run.metrics, 0.0)) for task in unlisted]
+        run.samples += [LoggedSample(task, dict.fromkeys(run.metrics, 0.0)) for task in unlisted]
     notes.append(
         "A submission misses every task that it does not list as resolved. Tasks that no file names are not in the "
         f"table, so shares are of the {len(tasks):,} that are named."
@@ -202,6 +202,6 @@ def _listing(name: str, part: Scored, texts: Texts) -> Listing:
     return listing
 
 
-def _answer(sample: Sample, metric: str) -> str | None:
+def _answer(sample: LoggedSample, metric: str) -> str | None:
     answer = sample.answers.get(metric, sample.reply).strip()
     return answer if (answer or metric in sample.answers) and len(answer) <= MAX_ANSWER else None

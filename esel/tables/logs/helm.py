@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from esel.errors import InputError
-from esel.hashing import digest
-from esel.inputs.records import as_name
+from esel.core.errors import InputError
+from esel.core.hashing import digest
+from esel.core.inputs.records import as_name
 from esel.tables.layout import Reading
-from esel.tables.logs.run import EvalRun, Sample, labels_from, metrics_of, numbers, read_json, settings_in, shown
+from esel.tables.logs.run import EvalRun, LoggedSample, labels_from, metrics_of, numbers, read_json, settings_in, shown
 
 FILES = (
     "run_spec.json",
@@ -54,13 +54,13 @@ def read_folder(folder: Path, reading: Reading) -> list[EvalRun]:
     if (stats := optional("per_instance_stats.json")) is None and not predictions:
         raise InputError(f"{folder}: this HELM run has neither per_instance_stats.json nor display_predictions.json.")
 
-    attempts: dict[tuple[str, int], Sample] = {}
+    attempts: dict[tuple[str, int], LoggedSample] = {}
     perturbed = 0
     for entry in predictions if stats is None else stats:  # each of the run's metric classes adds its own entries
         if entry.get("perturbation"):
             perturbed += 1
             continue
-        sample = attempts.setdefault(_key(entry), Sample(_key(entry)[0], {}))
+        sample = attempts.setdefault(_key(entry), LoggedSample(_key(entry)[0], {}))
         if isinstance(entry["stats"], dict):
             sample.scores |= numbers(entry["stats"])
         else:
@@ -119,7 +119,7 @@ def _predictions(states: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
 
 
 def _add_texts(
-    attempts: dict[tuple[str, int], Sample],
+    attempts: dict[tuple[str, int], LoggedSample],
     instances: list[dict[str, Any]],
     predictions: list[dict[str, Any]],
     reading: Reading,

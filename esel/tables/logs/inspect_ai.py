@@ -7,14 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from esel.errors import InputError, describe
-from esel.hashing import digest
-from esel.inputs.records import as_name
+from esel.core.errors import InputError, describe
+from esel.core.hashing import digest
+from esel.core.inputs.records import as_name
 from esel.tables.layout import Reading
 from esel.tables.logs.archive import Archive
 from esel.tables.logs.run import (
     EvalRun,
-    Sample,
+    LoggedSample,
     labels_from,
     metrics_of,
     number,
@@ -94,7 +94,7 @@ def _run(path: Path, log: dict[str, Any], records: Iterable[dict[str, Any]], rea
     return run
 
 
-def _sample(record: dict[str, Any], reading: Reading) -> Sample:
+def _sample(record: dict[str, Any], reading: Reading) -> LoggedSample:
     scores: dict[str, float] = {}
     answers, unread = {}, {}
     for scorer, score in (record.get("scores") or {}).items():
@@ -110,7 +110,7 @@ def _sample(record: dict[str, Any], reading: Reading) -> Sample:
     replies = (_text(choice["message"]["content"]) for choice in output.get("choices") or ())
     costs = [number(usage.get("total_cost")) for usage in (record.get("model_usage") or {}).values()]
     words = " ".join(question.split())
-    return Sample(
+    return LoggedSample(
         as_name(record["id"]),
         {} if record.get("invalidation") else scores,
         digest([words, sorted(record.get("choices") or ())]),

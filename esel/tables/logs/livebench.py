@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from esel.errors import InputError, some
+from esel.core.errors import InputError, some
 from esel.tables.frames import Frame
 from esel.tables.layout import Reading, list_cells
 from esel.tables.listing import Listing

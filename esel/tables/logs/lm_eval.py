@@ -5,12 +5,12 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from esel.errors import InputError
-from esel.hashing import digest
-from esel.inputs.records import as_name, json_values
-from esel.inputs.text import read_text
+from esel.core.errors import InputError
+from esel.core.hashing import digest
+from esel.core.inputs.records import as_name, json_values
+from esel.core.inputs.text import read_text
 from esel.tables.layout import Reading
-from esel.tables.logs.run import EvalRun, Sample, labels_from, metrics_of, numbers, read_json, settings_in, shown
+from esel.tables.logs.run import EvalRun, LoggedSample, labels_from, metrics_of, numbers, read_json, settings_in, shown
 
 QUESTIONS = ("question", "problem", "query", "prompt", "input", "text")
 NOT_METRICS = ("doc_id", "target", "perplexity")  # a sample's `perplexity` is a log-likelihood
@@ -91,13 +91,13 @@ def read_samples(path: Path, reading: Reading) -> list[EvalRun]:
     return [run]
 
 
-def _sample(record: dict[str, Any], reading: Reading) -> Sample:
+def _sample(record: dict[str, Any], reading: Reading) -> LoggedSample:
     doc, filtered = record["doc"], record.get("filtered_resps") or [None]
     scores = numbers({name: record.get(name) for name in record.get("metrics", record)})
     requests = record.get("arguments") or ()
     requests = [list(each.values()) for each in requests.values()] if isinstance(requests, dict) else requests
     question = next((doc[name] for name in QUESTIONS if isinstance(doc.get(name), str)), None)
-    sample = Sample(
+    sample = LoggedSample(
         as_name(record["doc_id"]),
         scores,
         digest(doc),

@@ -5,11 +5,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from typing import TypeAlias, TypeVar
 
-from esel.hashing import digest
+from esel.core.hashing import digest
 from esel.tables.logs.run import EvalRun, Scored
 
 T = TypeVar("T")
-System: TypeAlias = list[Scored]
+JoinedRuns: TypeAlias = list[Scored]
 
 MAX_ARGUMENT = 40
 _POSITION = re.compile(r"(id)?\d+")
@@ -86,9 +86,9 @@ def _numbered(names: Iterable[str]) -> list[str]:
     return numbered
 
 
-def candidates_of(scored: list[Scored], notes: list[str]) -> dict[str, System]:
+def candidates_of(scored: list[Scored], notes: list[str]) -> dict[str, JoinedRuns]:
     """A model's runs on different tasks are one candidate. Runs on the same tasks are one each."""
-    candidates: dict[str, System] = {}
+    candidates: dict[str, JoinedRuns] = {}
     for name, parts in grouped(scored, lambda part: part.run.name).items():
         systems = [[part] for part in sorted(parts, key=lambda part: part.run.started)]
         for belong in (_are_alike, _agree, _share_setup, lambda one, other: True):  # the surest first
@@ -119,9 +119,9 @@ def _agree(one: EvalRun, other: EvalRun) -> bool:
     return _share_setup(one, other) and one.arguments | other.arguments == other.arguments | one.arguments
 
 
-def _merged(systems: list[System], belong: Callable[[EvalRun, EvalRun], bool]) -> list[System]:
+def _merged(systems: list[JoinedRuns], belong: Callable[[EvalRun, EvalRun], bool]) -> list[JoinedRuns]:
     """Each joins the first before it with which it belongs and has no task in common."""
-    merged: list[tuple[System, set[str]]] = []
+    merged: list[tuple[JoinedRuns, set[str]]] = []
     for system in systems:
         tasks = {task for part in system for task in part.tasks}
         for home, taken in merged:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from esel.errors import InputError, some
-from esel.inputs.text import read_text
+from esel.core.errors import InputError, some
+from esel.core.inputs.text import read_text
 from esel.tables.arrays import check_size
 from esel.tables.listing import Listing
 

@@ -5,11 +5,11 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from esel.hashing import digest
-from esel.inputs.records import as_name, json_values
-from esel.inputs.text import read_text
+from esel.core.hashing import digest
+from esel.core.inputs.records import as_name, json_values
+from esel.core.inputs.text import read_text
 from esel.tables.layout import Reading
-from esel.tables.logs.run import EvalRun, Sample, labels_from, metrics_of, number, numbers, settings_in, shown
+from esel.tables.logs.run import EvalRun, LoggedSample, labels_from, metrics_of, number, numbers, settings_in, shown
 
 FAILED_ASSERTION, ERROR = 1, 2  # promptfoo's `failureReason`
 MAX_LABEL = 40
@@ -112,14 +112,14 @@ def _prompt_name(label: str) -> str:
     return label if given else f"prompt-{digest(label)[:6]}"
 
 
-def _sample(result: dict[str, Any], ids: dict[int, str], reading: Reading) -> Sample:
+def _sample(result: dict[str, Any], ids: dict[int, str], reading: Reading) -> LoggedSample:
     test, response = result.get("testCase") or {}, result.get("response") or {}
     variables = test.get("vars") or result.get("vars") or {}
     content = digest([variables, test.get("assert") or []])  # a test has no id, and its place in the file may change
     scores = {"pass": result["success"], "score": result.get("score")}
     named = {name: score for name, score in (result.get("namedScores") or {}).items() if name not in scores}
     name = f"{as_name(test.get('description') or 'test')} ({content[:12]})"
-    return Sample(
+    return LoggedSample(
         ids.setdefault(result["testIdx"], name) if "testIdx" in result else name,
         {} if _errored(result) else numbers(scores | named),
         question=shown("\n".join(f"{name}: {shown(value)}" for name, value in variables.items())),

@@ -9,10 +9,10 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from esel.errors import InputError
-from esel.inputs.records import ABSENT, as_name, at_path, is_blank, json_values
-from esel.inputs.text import read_text
-from esel.inputs.words import WORDS
+from esel.core.errors import InputError
+from esel.core.inputs.records import ABSENT, as_name, at_path, is_blank, json_values
+from esel.core.inputs.text import read_text
+from esel.core.inputs.words import WORDS
 from esel.tables.layout import Reading
 
 MAX_TEXT = 2000
@@ -22,7 +22,7 @@ _CONNECTION = re.compile(r"(?i)^api|headers$|timeout$|retries$|connections$|^cac
 
 
 @dataclass(slots=True)
-class Sample:
+class LoggedSample:
     """One attempt at one task. Attempts with one id are its trials."""
 
     id: str
@@ -44,7 +44,7 @@ class EvalRun:
     path: Path
     model: str
     benchmark: str
-    samples: list[Sample]
+    samples: list[LoggedSample]
     metrics: list[str]  # those to offer, the default first
     filters: list[str] = field(default_factory=list)  # likewise
     has_default: bool = True  # False if the first metric is no better a choice than the others
@@ -82,7 +82,7 @@ class Scored:
 
     run: EvalRun
     metric: str
-    tasks: dict[str, list[Sample]]  # each one's attempts
+    tasks: dict[str, list[LoggedSample]]  # each one's attempts
     recorded: float | None  # the log's own mean
 
     def score(self, task: str) -> float:
@@ -116,7 +116,7 @@ def numbers(values: Mapping[Any, Any]) -> dict[Any, float]:
     return {name: parsed for name, value in values.items() if (parsed := number(value)) is not None}
 
 
-def metrics_of(samples: list[Sample]) -> list[str]:
+def metrics_of(samples: list[LoggedSample]) -> list[str]:
     return list(dict.fromkeys(name for sample in samples for name in sample.scores))
 
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from esel.errors import InputError, describe, some
-from esel.inputs.text import encoding_of
+from esel.core.errors import InputError, describe, some
+from esel.core.inputs.text import encoding_of
 from esel.tables.frames import SUFFIXES
 from esel.tables.layout import Reading
 from esel.tables.logs import (

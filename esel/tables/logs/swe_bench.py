@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from esel.errors import InputError, suggest
-from esel.inputs.records import as_name
+from esel.core.errors import InputError, suggest
+from esel.core.inputs.records import as_name
 from esel.tables.layout import Reading
-from esel.tables.logs.run import EvalRun, Sample, folder_name, number, numbers, read_json
+from esel.tables.logs.run import EvalRun, LoggedSample, folder_name, number, numbers, read_json
 
 METRIC = "resolved"
 
@@ -23,7 +23,7 @@ def read_report(path: Path, reading: Reading) -> list[EvalRun]:
     outcomes |= dict.fromkeys([*(report.get("empty_patch_ids") or ()), *report["unresolved_ids"]], 0.0)
     outcomes |= dict.fromkeys(report.get("infra_failure_ids", set(errors) - set(report["unresolved_ids"])) or ())
     outcomes |= dict.fromkeys(report["resolved_ids"], 1.0)
-    samples = [Sample(as_name(task), numbers({METRIC: outcomes[task]})) for task in sorted(outcomes)]
+    samples = [LoggedSample(as_name(task), numbers({METRIC: outcomes[task]})) for task in sorted(outcomes)]
     model = folder_name(path) if path.stem in ("report", "results") else path.stem.rpartition(".")[0] or path.stem
     return [_run(path, model, samples)]
 
@@ -33,7 +33,7 @@ def read_submission(path: Path, reading: Reading) -> list[EvalRun]:
     results = read_json(path)
     listed = {task for tasks in results.values() if isinstance(tasks, list) for task in tasks}
     resolved = set(results["resolved"])
-    samples = [Sample(as_name(task), {METRIC: float(task in resolved)}) for task in sorted(listed)]
+    samples = [LoggedSample(as_name(task), {METRIC: float(task in resolved)}) for task in sorted(listed)]
     run = _run(path, folder_name(path) if path.stem == "results" else path.stem, samples)
     run.metrics = [METRIC]  # even if it resolved nothing
     above = path.absolute().parts[-5:]
@@ -65,12 +65,12 @@ def read_details(path: Path, reading: Reading) -> list[EvalRun]:
     return runs
 
 
-def _detailed(details: dict[str, Any], board: str = "") -> list[Sample]:
+def _detailed(details: dict[str, Any], board: str = "") -> list[LoggedSample]:
     return [
-        Sample(as_name(task), numbers({METRIC: each["resolved"]}), filter=board, cost=number(each.get("cost")))
+        LoggedSample(as_name(task), numbers({METRIC: each["resolved"]}), filter=board, cost=number(each.get("cost")))
         for task, each in details.items()
     ]
 
 
-def _run(path: Path, model: str, samples: list[Sample]) -> EvalRun:
+def _run(path: Path, model: str, samples: list[LoggedSample]) -> EvalRun:
     return EvalRun(path, model, "", samples, [METRIC] if any(sample.scores for sample in samples) else [])

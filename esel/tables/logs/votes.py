@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.errors import InputError, plural
-from esel.hashing import digest
-from esel.inputs.words import WORDS, squeezed
-from esel.outcomes import TaskLabel
+from esel.core.errors import InputError, plural
+from esel.core.hashing import digest
+from esel.core.inputs.words import WORDS, squeezed
+from esel.core.outcomes import TaskLabel
 from esel.tables.arrays import check_filled, check_size
 from esel.tables.battles import Battles
 from esel.tables.frames import Frame

@@ -19,7 +19,7 @@ from types import SimpleNamespace as Bag
 
 import ray
 
-from esel.hashing import uniform
+from esel.core.hashing import uniform
 from tests.support.engine import TimedEngine
 
 

@@ -1,0 +1,1 @@
+"""The types, settings, file handling and readers that every other package uses."""

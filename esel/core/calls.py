@@ -1,0 +1,156 @@
+"""A paid call: what is sent, what comes back, and the plan that turns a query into calls."""
+
+import enum
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+from esel.core.outcomes import MISSED, OUTCOMES, SOLVED, UNKNOWN, Verdict
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """A model's reply, or (as `score`) an outcome that was decided elsewhere."""
+
+    text: str | None = None
+    reasoning: str | None = None
+    truncated: bool = False
+    input_tokens: int = 0
+    output_tokens: int = 0
+    score: float | None = None
+    cost: float | None = None
+    cached_tokens: int = 0  # of the input. It only lowers the cost, so ledgers do not keep it.
+    seconds: float | None = field(default=None, compare=False)  # from sending to the reply; only for `esel answers`
+    cache_write_tokens: int = 0  # of the input
+    served: str | None = field(default=None, compare=False)  # the model that an endpoint says gave it
+
+
+class Fault(enum.Enum):
+    """Ledgers hold these names."""
+
+    TRANSIENT = enum.auto()  # may pass: try again
+    THROTTLED = enum.auto()  # try again, and slow the whole model
+    LOST = enum.auto()  # its engine or process died: send it again, to another
+    REJECTED = enum.auto()  # this request will never work
+    TOO_LONG = enum.auto()  # likewise, and no sign of a wider problem
+    UNDECIDED = enum.auto()  # the user's own function answered None
+    FATAL = enum.auto()  # no request will work: stop the run
+    MISUSE = enum.auto()  # likewise, and the user's input is the cause
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    fault: Fault
+    message: str
+    billed: bool = False  # it may have cost money all the same
+    retry_after: float | None = None
+    cost: float | None = None
+    discarded: Answer | None = field(default=None, compare=False)  # a reply that is no answer, but tells the cost
+
+
+Response: TypeAlias = Answer | Failure
+CallId: TypeAlias = int
+
+
+Messages: TypeAlias = list[dict[str, Any]]
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    messages: Messages
+    sampling: dict[str, Any]
+    choices: tuple[str, ...] = ()  # a backend that can will reply with one of these and nothing else
+    needs_whole_reply: bool = field(default=False, compare=False)  # one that is cut below its limit is then a failure
+
+
+def reply_limit(sampling: Mapping[str, Any]) -> int:
+    """In tokens; 0 if there is none."""
+    return int(max(sampling.get(key, 0) for key in ("max_tokens", "max_completion_tokens")))
+
+
+class Key(NamedTuple):
+    """What an answer is filed under: who was asked, and what."""
+
+    source: str
+    input: str
+
+
+class Entry(NamedTuple):
+    id: int
+    input: str
+    buyer: tuple[str, str]  # the candidate and task that it was bought for
+    answer: Answer
+
+
+class Query(NamedTuple):
+    row: int
+    column: int
+    rival: int | None = None
+
+
+class Call(NamedTuple):
+    key: Key
+    queue: str  # the name of the model or function that makes it
+    request: Callable[[], object]  # rendered on demand, since many calls wait and prompts can be long
+    buyer: tuple[str, str]  # a candidate's name, or two as a JSON list; and the task's id
+    column: int
+    row: int | None = None  # whose answer this is; None for a verdict
+
+
+class Finding(NamedTuple):
+    """How a query came out. With an answer and no verdict, it is still to be graded."""
+
+    verdict: Verdict | None = None
+    answer: Answer | None = None
+    reason: str = ""  # why it is undecided, or why it is wrong if the grader says
+    blame: int | None = None  # the candidate that is the reason; otherwise it is the judge
+
+
+# A plan yields calls that can be made side by side, and is sent what came of them.
+Plan: TypeAlias = Generator[list[Call], list[Response], Finding]
+
+
+class Recorded(NamedTuple):
+    """What came of a call."""
+
+    id: int | None  # an answer's, in the ledger
+    response: Response
+
+
+@dataclass(slots=True, eq=False)
+class PendingQuery:
+    """A query's plan in progress. It has a finding once the plan has ended."""
+
+    query: Query
+    plan: Plan
+    wanted: list[Call] = field(default_factory=list)
+    used: list[tuple[Call, Recorded]] = field(default_factory=list)
+    finding: Finding | None = None
+
+    @property
+    def answer_id(self) -> int | None:
+        """The ledger's, for its own candidate's answer."""
+        return next((found.id for call, found in self.used if call.row == self.query.row), None)
+
+    def advance(self, find: Callable[[Call], Recorded | None]) -> list[Call]:
+        """Go on as far as the calls that have been made allow. Returns those that it then waits for."""
+        try:
+            self.wanted = self.wanted or next(self.plan)
+            while True:
+                found = [(call, recorded) for call in self.wanted if (recorded := find(call))]
+                if len(found) < len(self.wanted):
+                    return [call for call in self.wanted if all(call is not made for made, _ in found)]
+                self.used += found
+                self.wanted = self.plan.send([recorded.response for _, recorded in found])
+        except StopIteration as end:
+            self.finding = end.value
+            return []
+
+
+def outcome_code(query: Query, finding: Finding, on_error: str) -> int:
+    """With `on_error: miss`, a query that has no verdict is a miss, or a loss for the side that is to blame."""
+    if finding.verdict in OUTCOMES:
+        return OUTCOMES[finding.verdict]
+    if on_error != "miss" or (query.rival is not None and finding.blame is None):
+        return UNKNOWN
+    return MISSED if query.rival is None or finding.blame == query.row else SOLVED

@@ -1,0 +1,149 @@
+"""What a session needs to know about the things it evaluates. A config and a user's function each provide it."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Self
+
+from esel.core.budget import Money
+from esel.core.calls import Answer, Call, Entry, Plan, Query
+from esel.core.errors import InputError
+from esel.core.hashing import digest
+from esel.core.outcomes import PARTIAL_CREDIT, Grade, Miss, Verdict, as_grade
+from esel.live.workloads.labels import Labelling
+from esel.models.pricing import Pricing
+from esel.selection.problem import Problem
+
+
+class Workload(ABC):
+    """Owns a problem, and turns each of its queries into a plan of calls."""
+
+    problem: Problem
+    labelling: Labelling
+    pricing: Mapping[str, Pricing]  # by queue
+    concurrency: Mapping[str, int]  # likewise, for one replica
+    started_at: float  # by `time.monotonic`, for a budget in time
+    warnings: Sequence[str] = ()
+    identity: str  # with `grading`, equal for two runs exactly when they are the same selection
+    grader_identity: str = ""
+    grader_name: str = ""
+    reading: str = ""  # the version of how all graders and judges read a reply
+    dropped: Mapping[str, str] = {}  # models that did not load, and why
+    stored_models: Mapping[str, str] = {}  # the name that the ledger has for each model that has been renamed
+    judge_queue: str | None = None  # the queue whose calls wait for the others' answers
+
+    def labelled(self, labelling: Labelling) -> Self:
+        return self if labelling == self.labelling else self._with(labelling=labelling)
+
+    def _with(self, **changes: object) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        changed._arrange()
+        return changed
+
+    @abstractmethod
+    def _arrange(self) -> None:
+        """Work out the problem, and all that follows from it."""
+
+    @property
+    def charges_gpu_time(self) -> bool:
+        """Whether any GPU time has a price."""
+        return any(pricing.gpu_second for pricing in self.pricing.values())
+
+    @property
+    def uses_gpus(self) -> bool:
+        return any(pricing.gpus for pricing in self.pricing.values())
+
+    @property
+    def grading(self) -> str:
+        """What a selection's row in the ledger has for its grader."""
+        return self.grader_identity + self.reading
+
+    @abstractmethod
+    def plan(self, query: Query) -> Plan: ...
+
+    @abstractmethod
+    def queue_of(self, row: int | None) -> str:
+        """Which queue makes a candidate's answers, or with no row the verdicts."""
+
+    def worst(self, row: int | None, column: int) -> Money:
+        """The most that such a call on this task can cost."""
+        return self.pricing[self.queue_of(row)].call
+
+    def answer_call(self, row: int, column: int) -> Call | None:
+        """The call for a candidate's answer, if it can be made ahead of the plans that need it."""
+        return None
+
+    @abstractmethod
+    def sources(self) -> Mapping[str, str]:
+        """Every key's source, with a description for people who read the ledger."""
+
+    @abstractmethod
+    def served_by(self, source: str, entry: Entry) -> Iterable[Query]:
+        """The queries that a stored answer may help to settle. One with no rival stands for a candidate's answer."""
+
+    async def grade(self, query: Query, answer: Answer, started: Callable[[], object] = lambda: None) -> Grade:
+        """`started` hears when a child process takes the answer up."""
+        return as_grade(answer.score or 0)
+
+    def verdict_of(self, query: Query, grade: Grade) -> Verdict:
+        """Partial credit counts as right where it is above the task's threshold."""
+        if isinstance(grade, Verdict):
+            return grade
+        if isinstance(grade, Miss):
+            return Verdict.WRONG
+        if not self.problem.scored:
+            cell = f"task {self.problem.tasks[query.column].id!r} of {self.problem.candidates[query.row]}"
+            raise InputError(f"{self.grader_name or 'solves'} returned {grade:g} on {cell}{PARTIAL_CREDIT}.")
+        return Verdict.RIGHT if grade > self.problem.threshold(query.column) else Verdict.WRONG
+
+    def ballot(self, column: int, answer: Answer) -> str | None:
+        """What it votes for. Empty text abstains, and None says that the answer was not stored."""
+        return answer.text or ""
+
+    @property
+    def reads_answers(self) -> bool:
+        """Whether a ballot shows what the grader read in a reply."""
+        return True
+
+    def cost_now(self, row: int, answer: Answer) -> float | None:
+        """In dollars at today's prices, but for GPU time."""
+        return answer.cost
+
+    def gold(self, column: int) -> str | None:
+        """A task's right answer or reference, for people."""
+        return None
+
+    def fingerprint(self, candidate: str) -> str:
+        """It changes when what a candidate's name stands for does."""
+        return ""
+
+    def grade_key(self, query: Query, answer: Answer) -> str | None:
+        """Where to file the verdict, if grading is too slow or too unsteady to repeat."""
+        return None
+
+    def close(self) -> None:  # noqa: B027
+        """End any child processes."""
+
+    def imported(self) -> Iterable[Query]:
+        return ()
+
+    def trial_tasks(self) -> list[int]:
+        """Tasks on which to try each candidate before the real spend; the second only if the first fails."""
+        return []
+
+    def _identify(self, content: object) -> None:
+        """`content` is whatever decides the answers, beyond the names of the candidates and tasks."""
+        problem = self.problem
+        tasks = [(task.id, task.cluster, task.group) for task in problem.tasks]
+        settings = problem.settings.decisive(problem.stored)
+        asked: list[object] = [problem.feedback, problem.method, problem.audited, settings]
+        if problem.dollar_cap is not None or problem.settings.for_policy:  # prices then decide what is bought or chosen
+            asked.append({self.stored_models.get(name, name): each.stated for name, each in self.pricing.items()})
+        if problem.challenge:
+            asked.append(sorted(map(problem.stored, problem.challenge.challengers)))
+        self.identity = digest([asked, list(map(problem.stored, problem.candidates)), tasks, content])
+
+    def queues_in_order(self) -> list[str]:
+        """By their first candidates, and then the judge's. Renaming a model does not change its place."""
+        return list(dict.fromkeys([*map(self.queue_of, range(len(self.problem.candidates))), *self.pricing]))

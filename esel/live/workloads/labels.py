@@ -1,0 +1,30 @@
+"""The ids and clusters by which a workload's tasks are ordered, split and filed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from esel.core.inputs.names import canonical_ids, canonical_name, join_twins
+from esel.core.outcomes import TaskLabel
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """Each list is in the order in which the user gave the tasks."""
+
+    written: Sequence[TaskLabel]
+    texts: Sequence[str | None]
+    own: Sequence[TaskLabel]  # with canonical ids and clusters
+    labels: Sequence[TaskLabel]  # with twins joined, or as a folder has them
+    warnings: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, written: Sequence[TaskLabel], texts: Sequence[str | None]) -> "Labelling":
+        own = [
+            TaskLabel(name, task.cluster and canonical_name(task.cluster), task.group)
+            for name, task in zip(canonical_ids([task.id for task in written]), written, strict=True)
+        ]
+        return cls(written, texts, own, join_twins(own, texts))
+
+    def places(self, tasks: Sequence[TaskLabel]) -> list[int]:
+        places = {label.id: place for place, label in enumerate(self.labels)}
+        return [places[task.id] for task in tasks]

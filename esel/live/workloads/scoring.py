@@ -1,0 +1,30 @@
+"""What decides a config's outcomes: a grader, or a judge."""
+
+from collections.abc import Sequence
+
+from esel.core.budget import CallsPerQuery
+from esel.core.inputs.records import Record
+from esel.models.config.project import Project
+from esel.models.config.schema import Config
+from esel.models.config.sources import Sources
+from esel.models.graders.builtin import ModelGraded, Rule
+from esel.models.graders.custom import Custom
+from esel.models.graders.grader import Grader
+from esel.models.judging.judge import Judge
+
+
+def feedback_of(config: Config) -> tuple[str, CallsPerQuery]:
+    """The kind of feedback, and the calls that it takes."""
+    if config.grader is not None or config.judge is None:
+        return config.feedback or "binary", CallsPerQuery(1, int(config.judge is not None))
+    return "pairwise", CallsPerQuery(1, 2 if config.judge.orders == "both" else 1)
+
+
+def scorer_of(project: Project, tasks: Sequence[Record], sources: Sources) -> Grader | Judge:
+    """Building it checks every task."""
+    config, variables, folder, place = project.config, project.variables, project.folder, project.file.place
+    if config.judge:
+        gold = config.grader.gold if isinstance(config.grader, ModelGraded) else None
+        return Judge(config.judge, config.models, tasks, variables, folder, place("judge"), sources, gold)
+    assert isinstance(config.grader, Rule | Custom)
+    return Grader(config.grader, tasks, variables, folder, place("grader"))

@@ -1,0 +1,1 @@
+"""The config, and everything that calls a model or grades its reply."""

@@ -1,0 +1,106 @@
+"""Any endpoint that speaks OpenAI's chat completions: `vllm serve`, llama.cpp, hosted services.
+
+It posts through aiohttp. The `openai` client spends over a millisecond of CPU on each call, which left a fifth of
+a 64-slot endpoint idle, and it sends OPENAI_API_KEY to any address unless prevented.
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import aiohttp
+
+from esel.core.calls import Answer, Failure, Fault, Request, Response
+from esel.core.errors import InputError, describe
+from esel.core.inputs.masking import masked
+from esel.models.backends.chat import MARKERS_DROPPED
+from esel.models.backends.credentials import Credentials
+from esel.models.backends.cuts import checked_for_room
+from esel.models.backends.network import proxy_for, proxy_secrets, trusted_authorities
+from esel.models.backends.replies import read_http
+from esel.models.backends.tool_names import with_allowed_names
+from esel.models.config.models import OpenAIConfig
+
+CONNECT_SECONDS = 10
+MAX_MESSAGE = 500
+MAX_REPLY_BYTES = 64 << 20
+MAX_RENEWALS = 3  # of the token, for one attempt
+GEMMA_THOUGHT = "thought\n"  # what is left of the opening of Gemma 4's reasoning once its special token is dropped
+
+
+class EndpointBackend:
+    """Owns the HTTP connections to one endpoint."""
+
+    def __init__(self, config: OpenAIConfig, credentials: Credentials) -> None:
+        self._config, self._credentials = config, credentials
+        path, mark, query = config.base_url.partition("?")
+        self._url = f"{path}/chat/completions{mark}{query}"
+        proxy = proxy_for(self._url)
+        credentials.secrets |= proxy_secrets(proxy)
+        # No default headers: aiohttp would send those to a proxy too, outside the tunnel.
+        self._client = aiohttp.ClientSession(
+            proxy=proxy,
+            timeout=aiohttp.ClientTimeout(total=config.timeout, sock_connect=CONNECT_SECONDS),
+            # uvicorn, under `vllm serve`, drops a connection that is idle for 5 s.
+            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=4, ssl=trusted_authorities()),
+        )
+
+    @classmethod
+    async def open(cls, config: OpenAIConfig) -> Self:
+        credentials = Credentials(config)
+        await credentials.renew(credentials.headers)
+        return cls(config, credentials)
+
+    async def generate(self, request: Request) -> Response:
+        response, secrets = checked_for_room(request, await self._attempt(request)), self._credentials.secrets
+        if isinstance(response, Answer):
+            if "gemma" in self._config.model.lower() and (response.text or "").startswith(GEMMA_THOUGHT):
+                return Failure(Fault.MISUSE, f"{MARKERS_DROPPED} Start the server with --reasoning-parser", billed=True)
+            if not any(secret in part for part in (response.text, response.reasoning) if part for secret in secrets):
+                return response
+            text, reasoning = (part and masked(part, secrets) for part in (response.text, response.reasoning))
+            return replace(response, text=text, reasoning=reasoning)
+        # Fit for a log: one short line, without the key, which servers like to quote.
+        message = " ".join(masked(response.message, secrets, 4).split())[:MAX_MESSAGE]
+        return replace(response, message=message.encode(errors="replace").decode())
+
+    async def close(self) -> None:
+        await self._client.close()
+
+    async def _attempt(self, request: Request) -> Response:
+        try:
+            return await self._post(request)
+        except InputError as error:
+            return Failure(Fault.MISUSE, str(error))
+        except aiohttp.ClientHttpProxyError as error:  # its own text has the proxy's address, with the password
+            if error.status == 407:
+                return Failure(Fault.MISUSE, "the proxy answered HTTP 407 (check the user and password in its address)")
+            return Failure(Fault.TRANSIENT, f"the proxy answered HTTP {error.status} for {self._config.base_url}")
+        except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
+            return Failure(Fault.TRANSIENT, f"cannot connect to {self._config.base_url} ({error})")
+        except TimeoutError:
+            return Failure(Fault.TRANSIENT, f"no reply within {self._config.timeout:g} s", billed=True)
+        except aiohttp.ClientResponseError as error:  # likewise
+            return Failure(Fault.TRANSIENT, f"the reply is not HTTP ({error.message})", billed=True)
+        except (aiohttp.ClientError, OSError) as error:
+            return Failure(Fault.TRANSIENT, f"the connection broke ({describe(error)})", billed=True)
+        except Exception as error:
+            return Failure(Fault.TRANSIENT, f"the reply cannot be read ({describe(error)})", billed=True)
+
+    async def _post(self, request: Request) -> Response:
+        try:
+            fields, real_names = with_allowed_names(request)
+            body = aiohttp.JsonPayload({"model": self._config.model, **fields})
+        except (ValueError, TypeError) as error:
+            return Failure(Fault.REJECTED, f"the request cannot be sent: {describe(error)}")
+        for renewals_left in reversed(range(MAX_RENEWALS + 1)):
+            headers, raw = self._credentials.headers, bytearray()
+            async with self._client.post(self._url, data=body, headers=headers, allow_redirects=False) as reply:
+                while chunk := await reply.content.readany():
+                    raw += chunk
+                    if len(raw) > MAX_REPLY_BYTES:
+                        return Failure(Fault.REJECTED, f"the reply is over {MAX_REPLY_BYTES >> 20} MiB", billed=True)
+            if reply.status != 401:
+                self._credentials.worked(headers)
+            if not (reply.status == 401 and renewals_left and await self._credentials.renew(headers)):
+                break
+        return read_http(reply.status, bytes(raw), reply.headers, real_names)

@@ -1,0 +1,189 @@
+"""Reads a reply of the chat completions protocol, as each provider writes it, as an answer or a failure."""
+
+import json
+import math
+import re
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+from esel.core.calls import Answer, Failure, Fault, Response
+from esel.models.backends.tool_names import renamed
+
+MAX_TOKENS = 10**7  # no context window is larger, so a count above this is the server's mistake
+MAX_COST = 10**4  # dollars for one call; likewise
+MAX_NAME = 200
+CACHE_WRITES = (
+    ("prompt_tokens_details", "cache_write_tokens"),
+    ("prompt_tokens_details", "cache_creation_tokens"),
+    ("prompt_tokens_details", "cache_creation_input_tokens"),
+    ("cache_creation_input_tokens",),
+    ("cache_write_tokens",),
+)
+
+# Values of `finish_reason`, in lower case and up to any colon.
+WHOLE = {"stop", "tool_calls", "function_call", "eos", "eos_token", "end_turn", "stop_sequence", "tool_use", "complete"}
+CUT_OFF = {"length", "max_tokens", "model_length", "model_context_window_exceeded", "repetition"}
+BLOCKED = {
+    "content_filter",
+    "content_filtered",
+    "guardrail_intervened",
+    "prohibited_content",
+    "recitation",
+    "refusal",
+    "safety",
+    "sensitive",
+}
+
+NO_CREDIT = re.compile(
+    r"insufficient[_ ](quota|credits?|balance|funds)|credit balance|out of credits?|billing_hard_limit|"
+    r"budget[_ ](has been |limit )?exceeded|spend(ing)?[_ ]limit|key limit exceeded|api usage limits",
+    re.IGNORECASE,
+)
+TOO_LONG = re.compile(
+    r"context[_ ](length|window|size)|maximum (model )?length|max_model_len|too long|too many tokens|"
+    r"input token count|tokens \+ `?max_new_tokens",
+    re.IGNORECASE,
+)
+ABOVE_RATE_LIMIT = re.compile(r"request too large", re.IGNORECASE)  # than a whole minute's tokens
+BAD_KEY = re.compile(r"api key not valid|valid api key", re.IGNORECASE)  # Gemini's comes with a 400
+BAD_SETTING = re.compile(r"unsupported (?:parameter|value): '(\w+)'", re.IGNORECASE)
+WAIT = re.compile(r'retryDelay\\*":\s*\\*"(\d{1,9}(?:\.\d+)?)s')
+
+
+def read_http(status: int, raw: bytes, headers: Mapping[str, str], real_names: Mapping[str, str] = {}) -> Response:
+    """`real_names` has those of the tools that were sent under others."""
+    try:
+        body = renamed(json.loads(raw), real_names) if real_names else json.loads(raw)
+    except (ValueError, RecursionError):
+        body = raw.decode(errors="replace")
+    return read_reply(status, body, headers)
+
+
+def read_reply(status: int, body: Any, headers: Mapping[str, str]) -> Response:
+    if isinstance(body, list) and len(body) == 1:  # as Gemini wraps its errors
+        body = body[0]
+    if status >= 300:
+        return _refusal(status, _part(body, "error") or body, headers, f"HTTP {status}")
+    choice = _part(body, "choices", 0)
+    if not (error := _part(body, "error") or _part(choice, "error")):
+        return _completion(body, choice)
+    code = str(_part(error, "code"))
+    known = re.fullmatch("[45][0-9][0-9]", code)
+    failure = _refusal(int(code) if known else 500, error, headers, f"HTTP {status} with an error")
+    if not known and NO_CREDIT.search(_words(error)):
+        failure = replace(failure, fault=Fault.FATAL)
+    worked = _part(choice, "message", "content") or any(_tokens(_part(body, "usage"), wrote=False))
+    return replace(failure, billed=bool(worked or (not known and failure.fault is not Fault.FATAL)))
+
+
+def _completion(body: Any, choice: Any) -> Response:
+    message, finish = _part(choice, "message"), _part(choice, "finish_reason")
+    ending = str(finish).partition(":")[0].lower()
+    if ending in BLOCKED:
+        return Failure(Fault.REJECTED, f"the server ended the reply with {finish!r}", billed=True)
+    try:
+        text = _with_tool_calls(_text(message.get("content")) or _text(message.get("refusal")), message)
+        reasoning = _text(message.get("reasoning_content") or message.get("reasoning"))
+    except (LookupError, TypeError, AttributeError):
+        if ending not in CUT_OFF or message is not None:
+            return Failure(Fault.TRANSIENT, f"the reply is not a chat completion: {_words(body)}", billed=True)
+        text = reasoning = None  # Gemini sends no message if thinking took every token
+    never_says = "finish_reason" not in choice and text  # a server that lacks the field, unlike one that gives null
+    if not (ending in WHOLE or ending in CUT_OFF or never_says):
+        return Failure(Fault.TRANSIENT, f"the server ended the reply with {finish!r}", billed=True)
+    usage = _part(body, "usage")
+    read, written, cached, writes = _tokens(usage, wrote=bool(text or reasoning))
+    cost = _part(usage, "cost")
+    cost = cost if type(cost) in (int, float) and 0 <= cost <= MAX_COST else None
+    answer = Answer(text, reasoning, ending in CUT_OFF, read, written, cost=cost, cached_tokens=cached)
+    served = _part(body, "model")
+    return replace(answer, cache_write_tokens=writes, served=served[:MAX_NAME] if isinstance(served, str) else "")
+
+
+def _tokens(usage: Any, *, wrote: bool) -> tuple[int, int, int, int]:
+    """Read, written, read from a cache and put in one. All are 0, and charged as the worst, unless they make sense."""
+    counts = [_part(usage, f"{name}_tokens") for name in ("prompt", "completion", "total")]
+    counts.append(_part(usage, "prompt_tokens_details", "cached_tokens") or _part(usage, "prompt_cache_hit_tokens"))
+    counts.append(next(filter(None, (_part(usage, *path) for path in CACHE_WRITES)), None))
+    counts = [0 if count is None else count for count in counts]
+    if not all(type(count) in (int, float) and 0 <= count <= MAX_TOKENS for count in counts):
+        return 0, 0, 0, 0
+    read, written, total, cached, writes = map(math.ceil, counts)
+    if writes and cached + writes > read:  # some gateways count these beside the prompt's tokens, as Anthropic does
+        read += writes + cached
+    written = max(written, total - read)  # some services count reasoning only in the total
+    return (read, written, cached, writes) if 0 < read >= cached and (written or not wrote) else (0, 0, 0, 0)
+
+
+def _refusal(status: int, error: Any, headers: Mapping[str, str], opening: str) -> Failure:
+    words = _words(error)
+    message, wait = f"{opening}: {words}", _retry_after(headers, error)
+    codes = (_part(error, *path) for path in (["code"], ["type"], ["details", "error_code"]))
+    signs = " ".join([words, *map(str, codes)])  # and not the rest, which may quote the prompt
+    if status == 402 and wait is not None:  # OpenRouter, while too much is in flight for the credit
+        return Failure(Fault.THROTTLED, message, retry_after=wait)
+    if status == 402 or (status < 500 and NO_CREDIT.search(signs)):
+        return Failure(Fault.FATAL, message)
+    if status == 401 or (status == 400 and BAD_KEY.search(signs)):
+        return Failure(Fault.MISUSE, f"{message} (check the key that api_key_env, api_key_command or headers gives)")
+    if status == 407:
+        return Failure(Fault.MISUSE, f"{message} (check the user and password in the proxy's address)")
+    if status in (404, 405) or status < 400:
+        return Failure(Fault.MISUSE, f"{message} (check model and base_url, which usually ends in /v1)")
+    if status == 413 or (status == 429 and ABOVE_RATE_LIMIT.search(signs)):
+        return Failure(Fault.TOO_LONG, message)
+    if status in (429, 498) or (status == 503 and wait):
+        return Failure(Fault.THROTTLED, message, retry_after=wait)
+    if status >= 500 or status in (408, 409, 425):
+        return Failure(Fault.TRANSIENT, message, retry_after=wait)
+    if setting := BAD_SETTING.search(words):
+        return Failure(Fault.REJECTED, f"{message} (to leave it out, put `{setting[1]}: null` in its sampling)")
+    return Failure(Fault.TOO_LONG if TOO_LONG.search(signs) else Fault.REJECTED, message)
+
+
+def _part(value: Any, *path: str | int) -> Any:
+    """What lies at this path in a JSON value, or None."""
+    try:
+        for step in path:
+            value = value[step]
+    except (LookupError, TypeError):
+        return None
+    return value
+
+
+def _text(content: Any) -> str | None:
+    if isinstance(content, list):
+        return "".join(part["text"] for part in content if part.get("type") == "text")
+    if not isinstance(content, str | None):
+        raise TypeError(content)
+    return content
+
+
+def _with_tool_calls(text: str | None, message: dict[str, Any]) -> str | None:
+    """Tool calls are the last line, as JSON, for a user's grader to read."""
+    if not message.get("tool_calls"):
+        return text or None
+    calls = json.dumps(message["tool_calls"], ensure_ascii=False)
+    return f"{text}\n\n{calls}" if text and text.strip() else calls
+
+
+def _words(error: Any) -> str:
+    """A router gives the provider's own reason apart from its message."""
+    said = _part(error, "message") or _part(error, "detail") or error
+    reason = _part(error, "metadata", "raw") or _part(error, "metadata", "reasons")
+    return f"{said} ({reason})" if reason else str(said)
+
+
+def _retry_after(headers: Mapping[str, str], error: Any) -> float | None:
+    """Seconds to wait, from a count of milliseconds, a count of seconds, a date, or the body."""
+    for name, unit in (("retry-after-ms", 0.001), ("retry-after", 1)):
+        with suppress(KeyError, ValueError):
+            if math.isfinite(wait := float(headers[name]) * unit):
+                return max(wait, 0)
+    with suppress(KeyError, ValueError, OverflowError):
+        return max(parsedate_to_datetime(headers["retry-after"]).timestamp() - time.time(), 0)
+    return float(found[1]) if (found := WAIT.search(json.dumps(error))) else None

@@ -1,0 +1,102 @@
+"""Renders a prompt and a task as chat messages."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from esel.core.calls import Messages, Request
+from esel.core.errors import InputError, suggest
+from esel.core.inputs.records import Record, is_blank, unpacked
+from esel.core.inputs.templates import Template
+from esel.models.config.images import image_parts
+from esel.models.config.models import PromptConfig
+
+
+class Prompt:
+    """Owns one prompt's templates."""
+
+    def __init__(self, config: PromptConfig, place: str, variables: Mapping[str, Any], folder: Path = Path()) -> None:
+        self._place, self._conversation, self._folder = place, config.messages, folder
+        self._images, self._tools = config.images, config.tools
+        self._examples = [
+            (role, Template(source, f"{place}.examples.{number}.{role}", variables))
+            for number, example in enumerate(config.examples)
+            for role, source in example
+        ]
+        self._system, self._user = (
+            None if source is None else Template(source, f"{place}.{role}", variables)
+            for role, source in (("system", config.system), ("user", config.user))
+        )
+        templates = [template for template in (self._system, self._user) if template]
+        if not (config.messages or config.images) and all(template.is_constant for template in templates):
+            raise InputError(
+                f"{place}: this prompt is the same for every task. Put a task's field in it, "
+                "in double braces: {{ question }}."
+            )
+
+    @property
+    def fields(self) -> set[str]:
+        """Those of a task that its templates use."""
+        templates = [self._system, self._user, *(template for _, template in self._examples)]
+        return {name for template in templates if template for name in template.fields}
+
+    def check_fields(self, tasks: Sequence[Record]) -> None:
+        """A task may have no images or tools, but a field that none has is a mistake."""
+        for key, field in (("images", self._images), ("tools", self._tools)):
+            if field and not any(field in task.fields for task in tasks):
+                raise InputError(
+                    f"{self._place}.{key}: no task has a field {field!r}. {suggest(field, tasks[0].fields)}"
+                )
+
+    def tools(self, task: Record) -> list[dict[str, Any]]:
+        """As the protocol has them. A bare function, with a name and parameters, is wrapped."""
+        if not self._tools or is_blank(tools := unpacked(task.fields.get(self._tools))):
+            return []
+        if not (isinstance(tools, list) and all(isinstance(t, dict) and {"name", "type"} & t.keys() for t in tools)):
+            raise InputError(f'{task.place}: {self._tools!r} must be a list of {{"name": ..., "parameters": ...}}.')
+        return [tool if "type" in tool else {"type": "function", "function": tool} for tool in tools]
+
+    def request(self, task: Record, sampling: dict[str, Any], *, merge_system: bool) -> Request:
+        tools = self.tools(task)
+        return Request(self.render(task, merge_system=merge_system), sampling | {"tools": tools} if tools else sampling)
+
+    def render(self, task: Record, *, merge_system: bool) -> Messages:
+        messages: Messages = []
+        if self._system and (system := self._system.render(task)):
+            messages.append({"role": "system", "content": system})
+        messages += [{"role": role, "content": template.render(task)} for role, template in self._examples]
+        if self._conversation:
+            messages += self._turns(task, self._conversation)
+        if self._user:
+            if not (user := self._user.render(task)).strip():
+                raise InputError(
+                    f"{self._place}.user: comes out empty for the task at {task.place}. Fill in its fields."
+                )
+            messages.append({"role": "user", "content": user})
+        messages = _merged(messages, task) if merge_system else messages
+        if self._images and (images := image_parts(task, self._images, self._folder)):
+            messages[-1]["content"] = [{"type": "text", "text": messages[-1]["content"]}, *images]
+        return messages
+
+    def _turns(self, task: Record, field: str) -> Messages:
+        turns = unpacked(task.require(field, f"the conversation for {self._place}"))
+        if not (isinstance(turns, list) and all(isinstance(turn, dict) and "role" in turn for turn in turns)):
+            raise InputError(f'{task.place}: {field!r} must be a list of {{"role": ..., "content": ...}}.')
+        # Parquet gives every turn every key that any turn has.
+        turns = [{key: value for key, value in turn.items() if value is not None} for turn in turns]
+        if not all("content" in turn or "tool_calls" in turn for turn in turns):
+            raise InputError(f"{task.place}: a turn in {field!r} has no 'content'.")
+        return list(turns)
+
+
+def _merged(messages: Messages, task: Record) -> Messages:
+    """For models that take no system message: its text goes before the first user message's."""
+    system = [message["content"] for message in messages if message["role"] == "system"]
+    rest = [dict(message) for message in messages if message["role"] != "system"]
+    if system:
+        user = next((message for message in rest if message["role"] == "user"), {})
+        texts = [*system, user.get("content")]
+        if not all(isinstance(text, str) for text in texts):
+            raise InputError(f"{task.place}: system_prompt: merge needs a user message of plain text.")
+        user["content"] = "\n\n".join(map(str, texts))
+    return rest

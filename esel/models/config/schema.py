@@ -1,0 +1,68 @@
+"""The config file's schema. `docs/config.md` is its manual."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, ValidationError, field_validator, model_validator
+
+from esel.core.errors import InputError
+from esel.core.inputs.text import known_encoding
+from esel.core.inputs.validation import explain
+from esel.core.inputs.yaml_file import YamlFile
+from esel.core.settings import Feedback, Names, Settings, Strict
+from esel.models.config.models import JudgeConfig, ModelConfig, PromptConfig, Sampling
+from esel.models.graders import GraderConfig
+from esel.models.graders.builtin import ModelGraded
+
+
+class FieldsConfig(Strict):
+    id: str | None = None
+    cluster: str | None = None
+    group: str | None = None
+
+
+class Config(Settings):
+    schedule: Literal["rounds", "async"] = "async"
+    tasks: Annotated[Names, Field(min_length=1)]
+    fields: FieldsConfig = FieldsConfig()
+    encoding: Annotated[str, AfterValidator(known_encoding)] | None = None
+    columns: Names = ()
+    known: Names = ()
+    vars: Any = None
+    models: Annotated[dict[str, ModelConfig], Field(min_length=1)]
+    prompts: dict[str, PromptConfig] = {}
+    sampling: Sampling = {}
+    feedback: Feedback | None = None
+    grader: GraderConfig | None = None
+    judge: JudgeConfig | None = None
+    on_truncation: Literal["grade", "miss", "unknown"] = "grade"
+    on_load_failure: Literal["stop", "drop"] = "stop"
+
+    @field_validator("vars")
+    @classmethod
+    def _is_file_or_mapping(cls, value: Any) -> Any:
+        if not isinstance(value, str | dict | None):
+            raise ValueError("give a YAML file's name, or a mapping of keys to values")
+        return value
+
+    @model_validator(mode="after")
+    def _has_one_kind_of_feedback(self) -> Self:
+        if isinstance(self.grader, ModelGraded):
+            if self.judge is None or self.judge.backend == "python":
+                raise ValueError("a grader of type model needs a judge: section that names the model")
+        elif (self.grader is None) == (self.judge is None):
+            raise ValueError("give either grader (for right or wrong) or judge (for comparing two answers)")
+        if self.feedback and (self.feedback == "pairwise") != (self.grader is None):
+            raise ValueError("a grader gives binary or score feedback, and a judge alone gives pairwise")
+        return self
+
+
+def parse_config(file: YamlFile, overrides: dict[str, object]) -> Config:
+    try:
+        config = Config.model_validate({**file.data, **overrides})
+        return Config.model_validate({**file.data, **overrides}) if file.keep_text(config) else config
+    except ValidationError as error:
+        faults = [
+            f"{f'--{path[0]}' if path and path[0] in overrides else file.place(*path)}: {text}"
+            for path, text in explain(error, Config)
+        ]
+        raise InputError("\n".join(faults)) from None

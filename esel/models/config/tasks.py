@@ -1,0 +1,98 @@
+"""Labels tasks, and reads the answers that are already known."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from esel.core.calls import Answer
+from esel.core.errors import InputError
+from esel.core.hashing import digest
+from esel.core.inputs.records import Record, as_name, is_blank, read_records
+from esel.core.inputs.templates import Template
+from esel.core.inputs.words import WORDS
+from esel.core.outcomes import TaskLabel
+
+Labeller = Callable[[Record], str | None]
+
+SCORES = {**WORDS, **{f"{score}{end}": float(score) for score in (0, 1) for end in ("", ".0", ",0")}}
+
+
+@dataclass(frozen=True)
+class Task:
+    label: TaskLabel
+    record: Record
+
+
+@dataclass(frozen=True, slots=True)
+class KnownAnswer(Answer):
+    """One that the user already has. A cost that they give for it stands, whatever its model's price."""
+
+
+def label_tasks(records: Sequence[Record], parts: dict[str, str | Template | None]) -> list[Task]:
+    """`parts` says which field, or template, gives the id, the cluster and the group."""
+    name, cluster, group = (_labeller(part, parts[part], records) for part in ("id", "cluster", "group"))
+    tasks: dict[str, Task] = {}
+    for record in records:
+        label = TaskLabel(name(record) or digest(record.fields)[:16], cluster(record), group(record))
+        if earlier := tasks.get(label.id):
+            what = f"the id {label.id!r} is also" if name(record) else "this task has no id and repeats the one"
+            raise InputError(f"{record.place}: {what} at {earlier.record.place}. Give each task its own id.")
+        tasks[label.id] = Task(label, record)
+    return list(tasks.values())
+
+
+def _labeller(part: str, source: str | Template | None, records: Sequence[Record]) -> Labeller:
+    """Unless told otherwise, a field called `id`, `cluster` or `group`, in any case, plays that part."""
+    if isinstance(source, Template):
+        return lambda record: as_name(source.render(record))
+    if source is not None:
+        return lambda record: as_name(record.require(source, f"fields.{part}"))
+    names = {name for record in records for name in record.fields if name.strip().lower() == part}
+    if not names:
+        return lambda record: None
+    field = part if part in names else min(names)
+    if part == "id":
+        return lambda record: as_name(record.require(field, "other tasks have one"))
+    return lambda record: None if is_blank(record.fields.get(field)) else as_name(record.fields[field])
+
+
+def read_known(
+    paths: Sequence[Path], encoding: str | None = None, *, scored: bool = False
+) -> dict[tuple[str, str], Answer]:
+    """Answers or scores, by candidate name and task id. Programs write JSON, so `encoding` is only for CSV."""
+    known: dict[tuple[str, str], tuple[Answer, str]] = {}
+    for record in (
+        record for path in paths for record in read_records(path, None if "json" in path.suffix.lower() else encoding)
+    ):
+        candidate, task = (as_name(record.require(name, "needed in known")) for name in ("candidate", "task"))
+        answer = _known_answer(record, scored)
+        first, place = known.setdefault((candidate, task), (answer, record.place))
+        if first != answer:
+            raise InputError(f"{record.place}: {candidate} on {task!r} has another value at {place}. Keep one.")
+    return {cell: answer for cell, (answer, _) in known.items()}
+
+
+def _known_answer(record: Record, scored: bool) -> Answer:
+    score, text, cost = record.fields.get("score"), record.fields.get("answer"), _known_cost(record)
+    if not is_blank(score):
+        if scored and re.fullmatch(r"0?[.,]\d+|\d(\.\d+)?e-\d+", written := str(score).strip().lower()):
+            return KnownAnswer(score=float(written.replace(",", ".")), cost=cost)
+        if (value := SCORES.get(str(score).strip().lower())) not in (0, 1):
+            allowed = "from 0 to 1" if scored else "0 or 1"
+            raise InputError(f"{record.place}: the score {score!r} is not {allowed} (or true or false).")
+        return KnownAnswer(score=value, cost=cost)
+    if is_blank(text):
+        raise InputError(f"{record.place}: give an 'answer' or a 'score', or remove the row.")
+    return KnownAnswer(text=str(text), cost=cost)
+
+
+def _known_cost(record: Record) -> float | None:
+    if is_blank(written := record.fields.get("cost")):
+        return None
+    with suppress(ValueError):
+        if 0 <= (cost := float(str(written).strip().removeprefix("$").replace(",", "."))) < math.inf:
+            return cost
+    raise InputError(f"{record.place}: the cost {written!r} is not a number of dollars, 0 or more.")

@@ -1,0 +1,185 @@
+"""The built-in graders. Each is its section of the config, with the rule that it applies."""
+
+import ast
+from contextlib import suppress
+from fractions import Fraction
+from typing import Annotated, Any, ClassVar, Literal
+
+import regex
+from pydantic import Field, field_validator
+
+from esel.core.errors import InputError
+from esel.core.inputs.records import Record, as_name, is_blank, unpacked
+from esel.core.settings import Names, Number, Strict
+from esel.models.graders.choices import chosen_letter
+from esel.models.graders.number_answers import given_number, key_of, one_number
+from esel.models.graders.text import contains, fold, normalized, trim
+
+REGEX_SECONDS = 5
+_AFTER_COMMA = regex.compile(r"(?<=^[(\[][^,]{1,99},) ")  # of an interval or a pair
+
+
+class Rule(Strict):
+    version: ClassVar[int] = 0  # raised when the rule reads a reply differently, so that finished runs are regraded
+    gold: str | None  # the task field that holds the right answers
+    marker: str | None = None
+
+    def targets(self, task: Record) -> list[Any]:
+        """The task's right answers. Raises InputError if it has none that could match."""
+        if self.gold is None:
+            return [True]
+        value = _golds(task.require(self.gold, "the grader's gold"))
+        golds = value if isinstance(value, list) else [value]
+        if not golds or any(isinstance(gold, dict | list) or is_blank(gold) for gold in golds):
+            inner = (
+                f" Name a field in it, such as {self.gold}.{next(iter(value))}."
+                if value and isinstance(value, dict)
+                else ""
+            )
+            raise InputError(f"{task.place}: {self.gold!r} must be an answer or a list of answers, none empty.{inner}")
+        targets = []
+        for gold in golds:
+            try:
+                targets.append(self.target(int(gold) if isinstance(gold, float) and gold.is_integer() else gold))
+            except ValueError as error:
+                raise InputError(f"{task.place}: the right answer {gold!r} in {self.gold!r} {error}.") from None
+        return targets
+
+    def target(self, gold: Any) -> Any:
+        """One right answer, in the form that `matches` takes. Raises ValueError if it cannot be one."""
+        if not (text := normalized(str(gold))):
+            raise ValueError("is empty")
+        return text
+
+    def extract(self, answer: str) -> Any:
+        """The part of the answer to compare, or None if there is none."""
+        return normalized(answer)
+
+    def matches(self, extracted: Any, target: Any) -> bool:
+        return bool(extracted == target)
+
+
+def _golds(value: Any) -> Any:
+    """Text is a list of answers if it is a list of strings, in JSON or as pandas writes it. [1, 2] is not."""
+    listed = unpacked(value)
+    if isinstance(listed, str) and listed.startswith("['") and "' '" not in listed:
+        with suppress(ValueError, SyntaxError):
+            listed = ast.literal_eval(listed)
+    return listed if isinstance(listed, list) and all(isinstance(item, str) for item in listed) else value
+
+
+class Exact(Rule):
+    version = 1
+    type: Literal["exact"]
+    gold: str
+
+    def matches(self, extracted: str, target: str) -> bool:
+        return _AFTER_COMMA.sub("", extracted) == _AFTER_COMMA.sub("", target)
+
+
+class Containing(Rule):
+    gold: str
+    whole_words: bool = True
+
+    def extract(self, answer: str) -> str:
+        return fold(answer)
+
+    def matches(self, extracted: str, target: str) -> bool:
+        return contains(extracted, target, whole_words=self.whole_words)
+
+
+class Contains(Containing):
+    type: Literal["contains"]
+
+
+class AnswerSpan(Containing):
+    """The paper's rule: the span after the last "Answer:" equals or contains a right answer."""
+
+    type: Literal["answer-span"]
+    marker: str = "Answer:"
+
+
+class MultipleChoice(Rule):
+    version = 1
+    type: Literal["multiple-choice"]
+    gold: str
+    letters: Annotated[str, Field(pattern="^[A-Z]{2,}$")] = "ABCDEFGHIJ"
+    options: Names = ()  # the field or fields with the options or their labels, if the gold is one of those
+
+    def targets(self, task: Record) -> list[Any]:
+        if not self.options:
+            return super().targets(task)
+        options = [task.get(name) for name in self.options]
+        if len(options) == 1:
+            options = unpacked(task.require(self.options[0], "the grader's options"))
+        if isinstance(options, dict):
+            options = [option for option in options.values() if option is not None]
+        gold = as_name(task.require(self.gold, "the grader's gold"))
+        names = list(map(as_name, options)) if isinstance(options, list) else []
+        if gold not in names[: len(self.letters)]:
+            raise InputError(
+                f"{task.place}: the right answer {gold!r} is not one of the options in {', '.join(self.options)}."
+            )
+        return [letter for letter, name in zip(self.letters, names, strict=False) if name == gold]
+
+    def target(self, gold: Any) -> str:
+        if len(letter := trim(fold(str(gold))).upper()) != 1 or letter not in self.letters:
+            raise ValueError(f"is not one of the letters {self.letters}")
+        return letter
+
+    def extract(self, answer: str) -> str | None:
+        return chosen_letter(answer, self.letters)
+
+
+class Numeric(Rule):
+    version = 1
+    type: Literal["numeric"]
+    gold: str
+    tolerance: Annotated[Number, Field(ge=0)] = 0
+    relative_tolerance: Annotated[Number, Field(ge=0)] = 0
+    decimal: Literal[".", ","] = "."
+
+    def target(self, gold: Any) -> Fraction:
+        if (value := one_number(key_of(str(gold)), self.decimal if isinstance(gold, str) else ".")) is None:
+            raise ValueError(f"is not one number with the decimal mark {self.decimal!r}; `math` grades expressions")
+        return value
+
+    def extract(self, answer: str) -> Fraction | None:
+        return given_number(answer, self.decimal, announced=bool(self.marker))
+
+    def matches(self, extracted: Fraction, target: Fraction) -> bool:
+        slack = max(Fraction(str(self.tolerance)), Fraction(str(self.relative_tolerance)) * abs(target))
+        return abs(extracted - target) <= slack
+
+
+class Regex(Rule):
+    """With `gold`, the last match (its first group, if any) must equal a right answer. Without, any match."""
+
+    version = 1
+    type: Literal["regex"]
+    gold: str | None = None
+    pattern: str
+
+    @field_validator("pattern")
+    @classmethod
+    def _compiles(cls, pattern: str) -> str:
+        try:
+            regex.compile(pattern)
+        except regex.error as error:
+            raise ValueError(f"not a valid regular expression: {error}") from None
+        return pattern
+
+    def extract(self, answer: str) -> str | bool | None:
+        found = list(regex.finditer(self.pattern, answer, timeout=REGEX_SECONDS))
+        if self.gold is None:
+            return bool(found)
+        if not found:
+            return None
+        return normalized(next((group for group in found[-1].groups() if group is not None), found[-1][0]))
+
+
+class ModelGraded(Strict):
+    """The config's judge is asked whether the answer matches `gold`."""
+
+    type: Literal["model"]
+    gold: str

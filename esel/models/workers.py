@@ -1,0 +1,88 @@
+"""The interface of whatever makes calls, and a worker that runs each as an asyncio task."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, Protocol
+
+from esel.core.calls import CallId, Failure, Fault, Response
+
+CANCELLED = Failure(Fault.UNDECIDED, "it had no reply when the time was up", billed=True)
+
+
+class ReplicaDied(Exception):
+    """An engine's process or node is gone or cannot be reached, or it failed to load. Another may do better."""
+
+
+class Worker(Protocol):
+    """Makes one attempt at each call. Retrying is its request queue's job."""
+
+    def set_backlog(self, backlog: int) -> int:
+        """Hear how many calls are in flight or waiting, and say how many replicas can take calls now."""
+
+    def wake(self) -> None:
+        """Have an `exchange` that is waiting return now."""
+
+    async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> list[tuple[CallId, Response]]:
+        """Start these calls. Return all that have finished, once there is one or the time is up.
+
+        With None for its request, a call that a model has in flight is cancelled. Raises EselError if it can never
+        answer again.
+        """
+
+
+async def wait_and_clear(wakeup: asyncio.Event, timeout: float) -> None:
+    """Until it is set or the time is up, and then clear it."""
+    alarm = asyncio.get_running_loop().call_later(timeout, wakeup.set)
+    try:
+        await wakeup.wait()
+    finally:
+        alarm.cancel()
+    wakeup.clear()
+
+
+class TaskPool:
+    """A `Worker` that runs each call as a task on the current event loop."""
+
+    def __init__(self, call: Callable[[Any], Coroutine[Any, Any, Response]]) -> None:
+        self._call = call
+        self._running: dict[asyncio.Task[Response], CallId] = {}
+        self._finished: list[asyncio.Task[Response]] = []
+        self._wakeup = asyncio.Event()
+
+    def set_backlog(self, backlog: int) -> int:
+        return 1
+
+    def wake(self) -> None:
+        self._wakeup.set()
+
+    async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> list[tuple[CallId, Response]]:
+        cancelled = {call_id for call_id, request in calls if request is None}
+        for task in [task for task, call_id in self._running.items() if call_id in cancelled] if cancelled else ():
+            task.cancel()
+        for call_id, request in (call for call in calls if call[1] is not None):
+            task = asyncio.create_task(self._call(request))
+            task.add_done_callback(self._finish)
+            self._running[task] = call_id
+        await wait_and_clear(self._wakeup, timeout)
+        finished, self._finished = self._finished, []
+        return [(self._running.pop(task), CANCELLED if task.cancelled() else task.result()) for task in finished]
+
+    async def cancel(self) -> None:
+        for task in self._running:
+            task.cancel()
+        await asyncio.gather(*self._running, return_exceptions=True)
+
+    def _finish(self, task: asyncio.Task[Response]) -> None:
+        self._finished.append(task)
+        self._wakeup.set()
+
+
+POLL_SECONDS = 0.5
+
+
+def in_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True

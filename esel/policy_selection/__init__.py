@@ -1,1 +1,0 @@
-"""A selection under the objectives `accuracy` and `cost`: its stages, its held-out check and its result."""

@@ -1,0 +1,44 @@
+"""What a policy needs to know of a cell beside its outcome: the answer, its cost and how long it took."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from esel.core.outcomes import UNKNOWN, Cells, Floats
+
+
+@dataclass
+class Answers:
+    """Candidates x all the tasks. The driver fills in a cell before it gives that cell's outcome.
+
+    It may fill in more, as a table does, so a selector reads only the cells that its board has outcomes for.
+    """
+
+    # Equal within a task where the answers are. 0 abstains, and an answer that was not stored is below 0.
+    ballots: NDArray[np.int64]
+    costs: Floats  # NaN where none is known
+    seconds: Floats  # likewise. These may come from a clock, so no decision may rest on them.
+    in_dollars: bool = True
+    optional: bool = False  # they come from a user's function, which may not give them
+
+
+def ballot_code(ballot: str | None, row: int) -> int:
+    """Empty text abstains, and None was not stored. Codes differ between processes, so use only their equality."""
+    return -1 - row if ballot is None else hash(ballot) % 2**62 + 1 if ballot else 0
+
+
+def unanswered(cells: Cells, ballots: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """The calls that failed. A server gets nothing from those, so in a policy each is an abstention and no success.
+
+    An unknown outcome that came with an answer lacks only its grade, and stays unknown.
+    """
+    return np.asarray((cells == UNKNOWN) & (ballots <= 0))
+
+
+def with_means(values: Floats, known: NDArray[np.bool_]) -> Floats:
+    """Each row's own mean stands in wherever a value is not known. A row with none is NaN."""
+    known = known & ~np.isnan(values)
+    counts = known.sum(axis=1, keepdims=True)
+    means = np.where(known, values, 0).sum(axis=1, keepdims=True) / np.where(counts, counts, np.nan)
+    return np.where(known, values, means)

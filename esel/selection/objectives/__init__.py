@@ -1,0 +1,1 @@
+"""What a committee's value is, under each kind of feedback."""

@@ -1,0 +1,127 @@
+"""The stages of a selection that chooses a policy."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from esel.core.errors import joined, plural
+from esel.core.outcomes import SOLVED, Cells
+from esel.core.policy import Policy
+from esel.core.result import Rejected, Result
+from esel.selection.feedback.board import BinaryBoard
+from esel.selection.feedback.protocol import Asking, Ending, Meter, RecordedOutcomes
+from esel.selection.policy.imputation import cell_costs
+from esel.selection.policy.player import PolicyPlayer
+from esel.selection.policy.proposals import single
+from esel.selection.policy.result import Measured, policy_result, search_warnings
+from esel.selection.policy.selector import Choice, choice_on, choose_policy
+from esel.selection.policy.verdict import can_fall_back, contradiction, lack_of_evidence
+from esel.selection.selectors.registry import Selector
+from esel.selection.selectors.safeguards import safeguarded
+from esel.selection.stages import CHECKING, Selection
+
+
+class PolicySelection(Selection):
+    """Its selector only buys cells. The policy is then found on whatever was bought, however the caps fell."""
+
+    board: BinaryBoard
+    _held_out: BinaryBoard
+
+    @property
+    def stage(self) -> str:
+        return self._phase or "choosing"
+
+    def choose(self, selector: Selector | None = None) -> Asking[Ending]:
+        self._phase = ""
+        ending = yield from self._run(selector or partial(safeguarded, choose_policy))
+        yield from self.board.wait()
+        self._choice = choice_on(self.board, self.problem)
+        self.board.committee[:] = self.problem.rows(self._choice.policy.members)
+        self._warn_of_limits(ending)
+        self.warnings += search_warnings(self.problem, self._choice) + self._unanswered()
+        return ending
+
+    def _relied_on(self) -> list[int]:
+        return [*self.board.committee, *self.problem.rows([self._choice.best_single])]
+
+    def _unanswered(self) -> list[str]:
+        board = self.board
+        assert board.answers is not None
+        silent = (board.cells == SOLVED) & (board.answers.ballots[:, : board.n_tasks] == 0)
+        if not (self._choice.can_vote and silent.any()):
+            return []
+        name = self.problem.candidates[int(silent.sum(axis=1).argmax())]
+        return [
+            f"{plural(int(silent.sum()), 'right outcome')} came without an answer, such as from {name}. "
+            "A policy has nothing to return for those, so they count as abstentions."
+        ]
+
+    def _players(self, board: BinaryBoard, best_single: str) -> list[PolicyPlayer]:
+        policies = [self._choice.policy, Policy(single(best_single))]
+        if previous := self.problem.askable_previous:
+            policies.append(previous.policy)
+        return [PolicyPlayer(policy, board, self.problem, can_vote=self._choice.can_vote) for policy in policies]
+
+    def _conclude(self, ending: Ending, check_rounds: int) -> Asking[Result]:
+        problem, meter, best = self.problem, self.meter, self._choice.best_single
+        self._phase, meter.contenders = CHECKING, len(self.board.committee)
+        meter.rounds_left += check_rounds
+        players = self._players(self._held_out, best)
+        if problem.settings.holdout:
+            yield from self._check(players, self._choice.policy, every_member=problem.settings.holdout_members == "all")
+            self._drop_forecast()
+        return self._result(ending, self.board, players, best)
+
+    def measure_on(self, record: RecordedOutcomes, ending: Ending) -> Result:
+        """Measuring is free, so the policy is set against the whole table's best single, whatever the budget."""
+        problem, split = self.problem, self.problem.n_selection
+        cells = np.vstack([record.covers(row) for row in range(self.board.m)])
+        chosen_on, held_out = (self._whole_board(cells, *span) for span in ((0, split), (split, len(problem.tasks))))
+        assert chosen_on.answers is not None
+        answered = (chosen_on.answers.ballots[:, :split] != 0) | (not self._choice.can_vote)
+        right = ((chosen_on.cells == SOLVED) & answered).sum(axis=1)
+        costs = np.nan_to_num(cell_costs(chosen_on, problem).mean(axis=1), nan=math.inf)
+        best = problem.candidates[int(np.lexsort((costs, -right))[0])]
+        return self._result(ending, chosen_on, self._players(held_out, best), best)
+
+    def _whole_board(self, cells: Cells, first: int, end: int) -> BinaryBoard:
+        board = BinaryBoard(len(cells), end - first, Meter(), self.problem.calls_per_query, first)
+        board.cells, board.answers = cells[:, first:end], self.board.answers
+        return board
+
+    def _result(self, ending: Ending, chosen_on: BinaryBoard, players: list[PolicyPlayer], best: str) -> Result:
+        """The chosen policy if the check allows it, and otherwise the best single candidate, which it also played."""
+        problem, choice = self.problem, self._choice
+        result = self._measured(ending, choice, chosen_on, players, best)
+        doubt = contradiction(problem, result)
+        if doubt and can_fall_back(problem, result):
+            reason = f"On the held-out tasks it {doubt}."
+            self.warnings.append(
+                f"The search preferred a policy of {joined(choice.policy.members)}. {reason} So {best} takes its place."
+            )
+            rejected, choice = Rejected(choice.policy, reason), choice.alone(best)
+            alone = self._measured(ending, choice, chosen_on, [players[1], *players[1:]], best)
+            result, doubt = replace(alone, rejected=rejected), ""
+        if doubt:
+            self.warnings.append(
+                f"On the held-out tasks this policy {doubt}. The settings include and max_cost do not allow "
+                f"{best} alone in its place, so loosen them before you ship anything."
+            )
+            return replace(result, verdict="contradicted")
+        if lack := lack_of_evidence(problem, choice.found, self.checked_on):
+            self.warnings.append(lack)
+        return replace(result, verdict="unconfirmed" if lack else "ship", warnings=self.warnings)
+
+    def _measured(
+        self, ending: Ending, choice: Choice, chosen_on: BinaryBoard, players: list[PolicyPlayer], best: str
+    ) -> Result:
+        own = PolicyPlayer(choice.policy, chosen_on, self.problem, can_vote=choice.can_vote)
+        measured = Measured(own.performance(chosen_on.n_tasks) if own.finished() == chosen_on.n_tasks else None, best)
+        if self.problem.settings.holdout:
+            count = players[0].finished()
+            ours, theirs, *previous = (each.performance(min(count, each.finished())) for each in players)
+            self.checked_on, self.previous_on = ours.card, previous[0].card if previous else None
+            measured = replace(measured, checked_on=ours, best_checked_on=theirs, previous=next(iter(previous), None))
+        return policy_result(self.problem, self.board, ending, choice, measured, self.warnings)

@@ -1,0 +1,69 @@
+"""What the held-out check says of a policy: whether it may be shipped, or the best single candidate takes its place."""
+
+from itertools import compress
+
+from esel.core.errors import plural
+from esel.core.outcomes import MISSED
+from esel.core.result import Result
+from esel.selection.estimation import Scorecard
+from esel.selection.policy.search import Found
+from esel.selection.problem import Problem
+from esel.selection.stages import FEW_HELD_OUT
+
+ERRORS = 1.5  # standard errors by which a rival may be better than it was measured
+DEARER = 1.05  # times a cost, before that counts as passed
+
+
+def contradiction(problem: Problem, result: Result) -> str:
+    """How the check contradicts what the policy was chosen for, if it does."""
+    if (holdout := result.holdout) is None or (best := result.comparison("best-single")) is None:
+        return ""
+    limit, tolerance, name = problem.settings.max_cost, problem.policy_tolerance, best.committee[0]
+    if limit is not None and (holdout.cost or 0) > DEARER * limit:
+        return f"costs {holdout.cost:.3g} a task, which is over max_cost"
+    if tolerance is None and not _is_affordable(problem, best.cost):
+        return ""  # it was never meant to match that candidate
+    if best.interval[1] < -(tolerance or 0) or problem.is_far_behind(best.lead):
+        low, high = (100 * end for end in best.interval)
+        return f"is {-100 * best.lead:.1f} points behind {name} (95% interval {low:+.1f} to {high:+.1f})"
+    if tolerance is not None and best.cost and (share := (holdout.cost or 0) / best.cost) > DEARER:
+        return f"costs {share:.0%} of what {name} does"
+    return ""
+
+
+def lack_of_evidence(problem: Problem, found: Found | None, checked_on: Scorecard | None) -> str:
+    """Why the tasks are too few to say "ship", if they are. The best single candidate may itself be a lucky pick."""
+    if not (found and checked_on):
+        return "No held-out task has checked this policy."
+    decided = compress(checked_on.tasks, (checked_on.status[0] >= MISSED).tolist())
+    if (count := len({task.unit for task in decided})) < FEW_HELD_OUT:
+        return f"Only {plural(count, 'independent held-out task')} checked this policy. Add tasks or raise the budget."
+    chosen, settings = found.chosen, problem.settings
+    for rival in found.options if not settings.include else ():
+        if rival.size == 1 and rival != chosen and _is_affordable(problem, rival.cost):
+            lead = chosen.measured - rival.measured - ERRORS * max(chosen.error, rival.error)
+            if problem.is_far_behind(lead):
+                return (
+                    f"The outcomes are too few to rule out that {rival.policy.members[0]} alone is {-100 * lead:.0f} "
+                    "points better than this policy. Add tasks or raise the budget."
+                )
+    return ""
+
+
+def can_fall_back(problem: Problem, result: Result) -> bool:
+    """Whether `include` and `max_cost` allow the best single candidate alone."""
+    if (best := result.comparison("best-single")) is None:
+        return False
+    return set(problem.settings.include) <= set(best.committee) and _is_affordable(problem, best.cost)
+
+
+def _is_affordable(problem: Problem, cost: float | None) -> bool:
+    return problem.settings.max_cost is None or (cost or 0) <= problem.settings.max_cost
+
+
+def still_stands(result: Result, problem: Problem) -> bool:
+    """A stored policy with no verdict is from a release that shipped what its check contradicted, or signed weights."""
+    if result.policy is None or result.verdict:
+        return True
+    signed = result.policy.counted_against and not problem.settings.negative_weights
+    return not (signed or contradiction(problem, result))

@@ -1,0 +1,1 @@
+"""Makes a `Result` of what a selection has found."""

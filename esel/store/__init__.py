@@ -1,0 +1,1 @@
+"""What a run folder holds: the ledger of paid calls, and each result's details."""

@@ -1,0 +1,1 @@
+"""`esel opt`: the provably best committee of a full table."""
