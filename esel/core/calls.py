@@ -32,10 +32,10 @@ class Fault(enum.Enum):
     THROTTLED = enum.auto()  # try again, and slow the whole model
     LOST = enum.auto()  # its engine or process died: send it again, to another
     REJECTED = enum.auto()  # this request will never work
-    TOO_LONG = enum.auto()  # likewise, and no sign of a wider problem
+    TOO_LONG = enum.auto()  # nor will this one, which is no sign of a wider problem
     UNDECIDED = enum.auto()  # the user's own function answered None
     FATAL = enum.auto()  # no request will work: stop the run
-    MISUSE = enum.auto()  # likewise, and the user's input is the cause
+    MISUSE = enum.auto()  # no request will work, and the user's input is the cause
 
 
 @dataclass(frozen=True, slots=True)

@@ -33,7 +33,7 @@ class Comparison:
     lead: float
     interval: list[float]
     could_be_noise: bool
-    value: float | None = None  # theirs, and likewise their mean cost and latency for a task
+    value: float | None = None  # theirs, as are the mean cost and latency for a task
     cost: float | None = None
     seconds: float | None = field(default=None, compare=False)
 
@@ -48,7 +48,7 @@ class Holdout:
     # For a policy, which was played on the first `tasks` of the held-out tasks. `value` is then its accuracy.
     calls: int | None = None  # to its members, on all of those tasks together
     cost: float | None = None  # the mean for a task
-    seconds: float | None = field(default=None, compare=False)  # likewise
+    seconds: float | None = field(default=None, compare=False)  # the mean for a task
     value_range: list[float] | None = None  # where unknown outcomes could move `value`
 
 

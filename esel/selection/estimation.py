@@ -12,8 +12,9 @@ from esel.core.outcomes import MISSED, SOLVED, UNASKED, UNKNOWN, Cells, Floats, 
 
 CONFIDENCE = 0.95
 Z = 1.959963984540054
-FOLDS, CROSS_FITTED = 10, 0.7  # and the weight of the estimate that they give
-OVERSTATED, SUPPOSED = 0.6, 0.5
+# Theta is cross-validated in this many folds, and the estimate that they give has this weight.
+FOLDS, CROSS_FITTED = 10, 0.7
+OVERSTATED, SUPPOSED = 0.6, 0.5  # `_effective` explains these.
 FEW_OUTCOMES = 10
 
 # Rivals x tasks, for each member in turn; or a single one for the committee as a whole.

@@ -15,11 +15,11 @@ from esel.selection.feedback.conditions import Conditions
 from esel.selection.problem import Problem
 
 ASSUMED_OVERHEAD = 3  # of loading and idle time on GPUs, until it has been measured
-MARGIN = 3  # calls in flight are taken to cost up to this many times the mean so far,
-OVERLAPPING_MARGIN = 1.25  # or this many where few of them go out together
-MISPRICED = 1.5  # a plan is made again if calls turn out to cost this many times more or less,
-FRESH = 0.6  # while this share of its budget is left;
-UNDERSPENT = 0.2  # or if it ends with this share left
+# Calls in flight are taken to cost up to MARGIN times the mean so far, or less where few of them go out together.
+MARGIN, OVERLAPPING_MARGIN = 3, 1.25
+# A plan is made again if calls turn out to cost MISPRICED times more or less while the share FRESH of its budget is
+# left. It is also made again if it ends with the share UNDERSPENT left.
+MISPRICED, FRESH, UNDERSPENT = 1.5, 0.6, 0.2
 MOST_FOR_LOADING = 0.8  # of what is left; loads may be quicker than was assumed
 SPARE_FOR_CHOICE = 0.04  # of the check's share, which lost calls may take before they change a choice under `rounds`
 SPARE_IN_CHECK = 0.08  # and which they may take during the check
@@ -46,7 +46,7 @@ class CallCosts:
         """Learn from what the journal says of a round."""
 
     def observe_models(self, conditions: Conditions) -> None:
-        """Likewise, under `schedule: async`."""
+        """Learn from what the journal says of the models, under `schedule: async`."""
 
     def loading(self) -> tuple[float, float]:
         """What the choice must yet spend before every model has answered, and what the check may spend on loading."""

@@ -220,6 +220,7 @@ def _method(settings: Settings, objective: Objective) -> str:
     if method == "auto":
         certifies = settings.tolerance is not None and not settings.for_policy
         method = "erm" if settings.budget is None and not certifies else "budgeted"
+        method = method if method in objective.methods else objective.methods[0]
     if settings.for_policy and method not in POLICY_METHODS:
         raise InputError.about("method", f"{method!r} chooses no policy. Leave it out, or use budgeted or erm.")
     if method not in objective.methods:

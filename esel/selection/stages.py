@@ -90,7 +90,7 @@ class Selection:
             board.scores = scores
 
     def use_answers(self, answers: Answers) -> None:
-        """Under binary feedback: likewise for each cell's answer."""
+        """Under binary feedback: where the driver puts each cell's answer, before it gives that cell's outcome."""
         for board in (self.board, self._held_out):
             assert isinstance(board, BinaryBoard)
             board.answers = answers

@@ -93,7 +93,9 @@ def test_an_exception_is_retried_then_unknown_and_every_try_is_paid_for():
 
     result = esel.select(*POOL, solves=flaky, budget=500)
     assert tries.total() == result.calls.spent <= 500
-    assert max(tries.values()) == 3
+    asked_again = [count for count in tries.values() if count > 3]  # as probes, which have their own three tries
+    assert (len(asked_again) <= 5, {count % 3 for count in asked_again}) == (True, {0})
+    assert {count for (_, candidate), count in tries.items() if candidate} == {1, 2}
     broken = result.candidates[0]
     assert (broken.answered, broken.last_error) == (0, "raised ConnectionError: sandbox gone")
     assert all(record.unknown == 0 for record in result.candidates[1:])

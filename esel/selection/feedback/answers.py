@@ -18,7 +18,7 @@ class Answers:
     # Equal within a task where the answers are. 0 abstains, and an answer that was not stored is below 0.
     ballots: NDArray[np.int64]
     costs: Floats  # NaN where none is known
-    seconds: Floats  # likewise. These may come from a clock, so no decision may rest on them.
+    seconds: Floats  # NaN where none is known. These may come from a clock, so no decision may rest on them.
     in_dollars: bool = True
     optional: bool = False  # they come from a user's function, which may not give them
 

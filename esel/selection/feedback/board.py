@@ -266,7 +266,7 @@ class BinaryBoard(Board):
         self.cells = np.full((m, n_tasks), UNASKED, dtype=np.int8)
         self.items_a_task, self.calls_per_cell = 1, calls_per_query.of_task(1, 1)
         self.scores: Floats | None = None  # under score feedback; the driver's own, for all of its tasks
-        self.answers: Answers | None = None  # likewise
+        self.answers: Answers | None = None  # under binary feedback; also the driver's own
 
     def known_scores(self, rows: Indices | Sequence[int], tasks: Indices) -> Floats:
         """NaN where the board has no outcome, whatever the driver may have."""

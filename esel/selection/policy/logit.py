@@ -11,7 +11,7 @@ from esel.core.outcomes import Flags, Floats
 from esel.selection.policy.sample import FULL_CREDIT, BallotCodes, agreement
 
 SHRINKAGE = 3  # of a vote's weights towards equal: the prior's precision
-SHRINKAGE_OF_ALL = 20  # likewise, where the whole pool votes
+SHRINKAGE_OF_ALL = 20  # the same, where the whole pool votes
 RIDGE = 0.3  # keeps the weights finite where the majority is always right
 OWN_SHARE = 0.3  # of an answer's credit, what its own grade decides
 NEWTON_STEPS, LONGEST_STEP = 12, 1.5

@@ -145,7 +145,7 @@ class _Search:
 
     def _add_groups(self, saves: bool) -> None:
         goal, chosen = self._goal, self._choose(self._goal.max_cost)
-        router = GroupRouter(self._sample, [chosen.policy.default] * (chosen.size > 1))
+        router = GroupRouter(self._sample, [chosen.policy.default] if chosen.size > 1 else [])
         weights = [0.0, *(weight / self._best.cost for weight in COST_WEIGHTS if saves and self._best.cost)]
         self._options |= {repr(each.policy): each for each in router.options(goal.k, goal.required, weights)}
 
