@@ -18,7 +18,6 @@ from esel.live.workloads.base import Workload
 from esel.selection.estimation import Scorecard
 from esel.selection.planner import BudgetPlanner
 from esel.selection.policy.verdict import still_stands
-from esel.selection.selectors.registry import DECISION_VERSION
 from esel.store.ledger import Ledger, SelectionRow
 
 STARTS_AGAIN = "so the selection starts again. Every answer that was paid for is reused."
@@ -62,8 +61,8 @@ def open_selection(ledger: Ledger, workload: Workload, cap: SpendingCap, *, repl
     cap.flush()
     problem, rows, warnings = workload.problem, ledger.selections(), []
     row = _unfinished(rows, workload) if replay else None
-    if row and row.decisions != DECISION_VERSION:
-        row, warnings = None, [f"This version of esel decides differently from the one that began it, {STARTS_AGAIN}"]
+    if row and any(told.batch is None for told in ledger.rounds(row.id)):
+        row, warnings = None, [f"An earlier esel began this run and left no record of its queries, {STARTS_AGAIN}"]
     baseline = row.baseline if row else ledger.answer_count()
     reused = _Reused(ledger, workload, cap, baseline)
     if row:
@@ -75,7 +74,7 @@ def open_selection(ledger: Ledger, workload: Workload, cap: SpendingCap, *, repl
         for_check = _least_for_check(rows, workload, available, reused) if available and not problem.challenge else 0
         with ledger.transaction():
             identity = (workload.identity, workload.grading)
-            row = ledger.add_selection(*identity, __version__, DECISION_VERSION, available, for_check)
+            row = ledger.add_selection(*identity, __version__, available, for_check)
             ledger.add_sources(workload.sources())
     cap.selection = row.id
     planned = math.inf if row.available is None else row.available

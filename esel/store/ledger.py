@@ -40,7 +40,6 @@ class SelectionRow:
     available: int | None  # calls, or money, that it could plan with
     spent: int
     result: str | None
-    decisions: int  # the version of its method's decisions
     least_for_check: int  # of what was available
 
 
@@ -297,14 +296,15 @@ class Ledger:
     # Selections and their journals
 
     def selections(self) -> list[SelectionRow]:
-        return [SelectionRow(*row) for row in self.ask("SELECT * FROM selections ORDER BY id")]
+        columns = "id, job, grader, esel_version, baseline, available, spent, result, least_for_check"
+        return [SelectionRow(*row) for row in self.ask(f"SELECT {columns} FROM selections ORDER BY id")]
 
     def add_selection(
-        self, job: str, grader: str, esel_version: str, decisions: int, available: int | None, least_for_check: int
+        self, job: str, grader: str, esel_version: str, available: int | None, least_for_check: int
     ) -> SelectionRow:
         self._db.execute(
-            "INSERT INTO selections VALUES (NULL, ?, ?, ?, ?, ?, 0, NULL, ?, ?)",
-            (job, grader, esel_version, self.answer_count(), available, decisions, least_for_check),
+            "INSERT INTO selections VALUES (NULL, ?, ?, ?, ?, ?, 0, NULL, 0, ?)",
+            (job, grader, esel_version, self.answer_count(), available, least_for_check),
         )
         return self.selections()[-1]
 

@@ -1,4 +1,7 @@
-"""Each method's decisions are pinned, because a run that resumes after an upgrade replays them."""
+"""Each method's decisions are pinned, so that none changes by accident. A run that spans a change starts again.
+
+`python -m tests.compatibility.test_decisions` rewrites the traces, after a change that is meant.
+"""
 
 import json
 from pathlib import Path
@@ -7,11 +10,12 @@ import pytest
 
 import esel
 from esel.core.hashing import digest, uniform
-from esel.selection.selectors.registry import DECISION_VERSION
 from tests.support.tables import random_scores, random_table
 
 TRACES = Path(__file__).parents[1] / "samples" / "decisions.json"
 TABLES = {"binary": random_table(3, 9, 240), "pairwise": random_scores(3, 7, 120, levels=12)}
+TABLES["score"] = TABLES["binary"] * (1 + random_scores(4, 9, 240, levels=4)) / 4
+AUTO = {"tolerance": {"method": "auto", "tolerance": 0.05}, "async": {"method": "auto", "schedule": "async"}}
 METHODS = {
     "binary": {
         "budgeted": {},
@@ -26,6 +30,7 @@ METHODS = {
         "fixed-audit": {"epsilon": 0.2},
         "accuracy": {"objective": "accuracy", "method": "auto"},
         "cost": {"objective": "cost", "method": "auto"},
+        **AUTO,
     },
     "pairwise": {
         "budgeted": {},
@@ -37,7 +42,9 @@ METHODS = {
         "sampled-erm": {"reads": 1500},
         "adaptive-audit": {"epsilon": 0.3},
         "fixed-audit": {"epsilon": 0.3},
+        **AUTO,
     },
+    "score": {"budgeted": {"feedback": "score"}, "erm": {"feedback": "score"}},
 }
 BUDGETS = {"none": {}, "count": {"budget": 500}, "dollars": {"budget": "$6", "max_call_cost": 0.05}}
 CASES = [f"{feedback} {method} {budget}" for feedback in METHODS for method in METHODS[feedback] for budget in BUDGETS]
@@ -55,7 +62,11 @@ def trace(case):
         return esel.Outcome(None if uniform(0, "unknown", str(calls[-1])) < 0.01 else value, 0.002 * (1 + a), answer)
 
     pool = map(range, table.shape)
-    options = {"solves" if feedback == "binary" else "compare": outcome, **METHODS[feedback][method], **BUDGETS[budget]}
+    options = {
+        "compare" if feedback == "pairwise" else "solves": outcome,
+        **METHODS[feedback][method],
+        **BUDGETS[budget],
+    }
     if method.endswith("-audit"):
         result = esel.audit(*pool, [[0, 1], [2, 3]], method=method.removesuffix("-audit"), **options)
     else:
@@ -65,13 +76,9 @@ def trace(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_method_decides_as_its_version_did(case):
-    """If this fails on purpose, raise `DECISION_VERSION` and run this file as a module, which adds the new traces."""
-    assert trace(case) == json.loads(TRACES.read_text())[case][str(DECISION_VERSION)]
+def test_a_method_decides_as_it_did(case):
+    assert trace(case) == json.loads(TRACES.read_text())[case]
 
 
 if __name__ == "__main__":
-    traces = json.loads(TRACES.read_text())
-    for case in CASES:
-        traces.setdefault(case, {})[str(DECISION_VERSION)] = trace(case)
-    TRACES.write_text(json.dumps(traces, indent=1) + "\n")
+    TRACES.write_text(json.dumps({case: trace(case) for case in CASES}, indent=1) + "\n")

@@ -48,11 +48,12 @@ def test_a_new_package_version_with_the_same_decisions_replays(project, endpoint
     assert project.run() == project.undisturbed
 
 
-def test_new_decisions_start_again_say_so_and_keep_the_checks_share(project, endpoint, monkeypatch):
+def test_a_journal_without_hashes_starts_again_says_so_and_keeps_the_checks_share(project, endpoint):
     interrupt(project, endpoint)
-    monkeypatch.setattr(resume, "DECISION_VERSION", 99)
+    with closing(sqlite3.connect(project.out / "ledger.sqlite")) as ledger, ledger:
+        ledger.execute("UPDATE rounds SET batch = NULL")
     result = project.run()
-    assert "decides differently" in result.warnings[0]
+    assert "no record of its queries" in result.warnings[0]
     assert_check_kept(result, project.undisturbed, endpoint)
 
 

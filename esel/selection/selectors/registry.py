@@ -1,4 +1,4 @@
-"""Which selector each method is, and the version of its decisions."""
+"""Which selector each method is."""
 
 from functools import partial
 
@@ -7,10 +7,6 @@ from esel.selection.selectors import adaptive_greedy, audits, baselines, budgete
 from esel.selection.selectors.certificates.theta import certified_theta
 from esel.selection.selectors.safeguards import Selector as Selector
 from esel.selection.selectors.safeguards import safeguarded
-
-# An unfinished selection is replayed only under the version that began it. Raise it for a release whose queries differ
-# from the last one's, be it in a selector, the planner or the check.
-DECISION_VERSION = 5
 
 _SELECTORS: dict[str, Selector] = {
     "adaptive-greedy": adaptive_greedy.adaptive_greedy,
