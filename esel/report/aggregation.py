@@ -13,7 +13,7 @@ import numpy as np
 
 from esel.core.outcomes import MISSED, SOLVED, Cells, Flags, Floats, TaskLabel
 from esel.selection.estimation import score
-from esel.selection.results.vote_bounds import vote_outcome
+from esel.selection.results.vote_bounds import bounds, votes
 from esel.store.details import CheckedInTurn, MemberShare, Span, Vote
 
 ABSTAINS = ""  # the ballot of a reply in which no answer can be found
@@ -44,15 +44,11 @@ def vote(ballots: Sequence[Sequence[str | None]], cells: Cells, tasks: Sequence[
 
     `ballots` is tasks x members, with None where no answer is stored.
     """
-    results = np.empty(len(tasks), dtype=np.int8)
-    agreed = np.empty((2, len(tasks)), dtype=np.bool_)
-    for column, (given, outcomes) in enumerate(zip(ballots, cells.T.tolist(), strict=True)):
-        cast = [None if outcome < MISSED else ballot for ballot, outcome in zip(given, outcomes, strict=True)]
-        results[column] = vote_outcome(cast, outcomes)
-        most = max(Counter(filter(None, cast)).values(), default=0)
-        agreed[:, column] = most >= 2, most + cast.count(None) >= 2
+    results, cast = votes(ballots, cells)
+    most = np.array([max(Counter(filter(None, each)).values(), default=0) for each in cast])
+    missing, (low, high) = np.array([each.count(None) for each in cast]), bounds(results)
     interval = score([results[None]], tasks).interval()
-    return Vote(right=at_least(results[None], 1), interval=interval, agreed=share(*agreed))
+    return Vote(right=Span(low=low, high=high), interval=interval, agreed=share(most >= 2, most + missing >= 2))
 
 
 def cascade(

@@ -1,26 +1,12 @@
-"""What to ship, in words and figures. The terminal and the report say it alike."""
+"""What to do about a result: how its policy is played, whether to switch, and why not to ship it."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
-from esel.core.budget import in_dollars
 from esel.core.errors import joined, plural
 from esel.core.policy import Policy, Route
-from esel.core.result import Comparison, Result
+from esel.core.result import Result
 from esel.selection.previous import SAME_AGAIN
 
 NAMED_GROUPS = 6
 RESERVATIONS = {"unconfirmed": "Chosen, but not confirmed", "contradicted": "Not fit to ship"}
-
-
-class Side(NamedTuple):
-    """One row of the comparison, on the held-out tasks if there were any. The cost is for one task."""
-
-    label: str
-    accuracy: float | None
-    cost: float | None
-    calls: float | None
-    seconds: float | None = None
 
 
 def kind_of(route: Route) -> str:
@@ -76,6 +62,8 @@ def advice(result: Result) -> str:
     """Whether to leave the folder's previous choice, in a sentence that its `switch.reason` follows."""
     if not (switch := result.switch):
         return ""
+    if result.verdict == "contradicted" and not switch.kept:
+        return "Neither the previous choice nor this one meets the settings."
     if not switch.advised:
         if result.challengers:
             names = joined(result.challengers)
@@ -106,57 +94,3 @@ def reservation(result: Result) -> str:
             return "Tried and not adopted"
         return "Chosen, but not compared" if switch.advised is None else "Chosen, but not clearly better"
     return RESERVATIONS.get(result.verdict or "", "")
-
-
-def meaning_of_value(result: Result) -> str:
-    """What a committee's figure measures, and what it assumes."""
-    if result.feedback == "score":
-        return "The score is the mean of the best member's on each task. It assumes that something picks that answer."
-    if result.feedback == "pairwise":
-        return (
-            "Theta is the share of tasks on which some member beats or ties the rival that does best against the "
-            "committee. It assumes that something picks the best of the members' answers."
-        )
-    ceiling = " It is a ceiling: you reach it only if a checker, such as a test suite, picks the right answer."
-    return "Coverage counts a task when any member solves it." + ceiling * (len(result.members) > 1)
-
-
-def best_single(result: Result) -> Comparison | None:
-    return result.comparison("best-single")
-
-
-def why_single(result: Result) -> str:
-    return (
-        "The policy that the search preferred failed the check"
-        if result.rejected
-        else "No other policy was clearly worth having"
-    )
-
-
-def sides(result: Result) -> list[Side]:
-    """The policy, and the best single candidate unless that is the policy."""
-    holdout, other = result.holdout, best_single(result)
-    if holdout and holdout.value is not None:
-        calls = (holdout.calls or 0) / holdout.tasks
-        rows = [Side("This policy", holdout.value, holdout.cost, calls, holdout.seconds)]
-        if other and other.committee != [member.name for member in result.members]:
-            rows.append(Side(other.committee[0], other.value, other.cost, 1, other.seconds))
-        return rows
-    rows = [Side("This policy", result.value, each.cost, each.calls) for each in result.tradeoffs if each.chosen]
-    best = max((each for each in result.tradeoffs if len(each.members) == 1), key=lambda each: each.value, default=None)
-    return [*rows, Side(best.members[0], best.value, best.cost, 1)] if best and not best.chosen else rows
-
-
-def for_a_thousand(cost: float | None, unit: str | None) -> str:
-    """What 1,000 tasks cost. A table's costs and the `costs` setting are in the user's own unit."""
-    if cost is None:
-        return "-"
-    return in_dollars(1000 * cost).removeprefix("" if unit == "dollars" else "$")
-
-
-def cost_against(rows: Sequence[Side]) -> str:
-    """Such as "31% of its cost"; empty if that is not known."""
-    if len(rows) < 2 or rows[0].cost is None or not rows[1].cost:
-        return ""
-    share = rows[0].cost / rows[1].cost
-    return f"{share:.1f} times its cost" if share >= 1.5 else f"{share:.{0 if share >= 0.1 else 1}%} of its cost"

@@ -1,6 +1,7 @@
 """`esel export`: the committee as JSON, as a LiteLLM config, and as tables."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,12 @@ from esel.core.errors import RunStopped
 from esel.core.files import replace_text, require_replaceable
 from esel.core.inputs.masking import MASK
 from esel.core.ownership import is_replaceable, sealed
+from esel.report.decision import reservation
 from esel.report.litellm import address_variables, proxy_config
 from esel.report.quoting import unquoted
 from esel.report.workbook import Sheet, write_workbook
-from esel.store.runs import CONTRADICTED, FinishedRun
+from esel.selection.policy.verdict import with_verdict
+from esel.store.runs import FinishedRun
 
 EXPORT_VERSION = 1
 SUMMARY = ("committee", "feedback", "method", "value", "holdout", "lottery", "objective", "policy", "switch")
@@ -20,6 +23,7 @@ LISTS = ("audits", "groups", "rivals", "lottery", "tradeoffs", "candidates", "mo
 
 def export(run: FinishedRun, folder: Path, *, quote: bool = False) -> dict[str, Any]:
     """Write the files. Returns what `committee.json` holds, and their paths."""
+    run = replace(run, result=with_verdict(run.result))
     run, private = run if quote else unquoted(run), run.holds(folder)
     result, served = run.result.to_dict(), run.details.serving if run.details else None
     callable_ = all(each.backend for each in run.deployments)
@@ -53,7 +57,9 @@ def _remove_stale(path: Path) -> None:
 
 
 def _notes(run: FinishedRun, callable_: bool) -> list[str]:
-    notes = [CONTRADICTED] * (run.result.verdict == "contradicted") + ([] if run.details else run.notes)
+    notes = [] if run.details else run.notes
+    if label := reservation(run.result):
+        notes.insert(0, f"This result is {label.lower()}. The report says why.")
     if not callable_:
         return [
             *notes,

@@ -11,10 +11,12 @@ from esel.core.errors import plural
 from esel.core.files import replace_text
 from esel.core.result import Result
 from esel.core.terminal import plain
-from esel.report import decision, policy_wording, wording
+from esel.report import figures
 from esel.report.curve import curve_of, running
+from esel.report.decision import instructions
 from esel.report.quoting import unquoted
-from esel.report.terminal.summary import ALTERNATIVES, measure_of
+from esel.report.summary import ALTERNATIVES, ResultSummary
+from esel.report.tiles import tiles
 from esel.report.tradeoff import tradeoff_chart
 from esel.store.runs import FinishedRun
 
@@ -33,36 +35,31 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
         auto_reload=False,
     )
-    figures = (wording.percent, wording.points, wording.count, wording.amount, plural, decision.for_a_thousand)
+    filters = (figures.percent, figures.points, figures.count, figures.amount, figures.for_a_thousand, plural)
     environment.filters |= {"place": _place, "json": partial(json.dumps, ensure_ascii=False)}
-    environment.filters |= {each.__name__: each for each in figures}
+    environment.filters |= {each.__name__: each for each in filters}
     return environment.get_template("page.html")
 
 
 def render(run: FinishedRun) -> str:
-    result, details = run.result, run.details
-    checked, reservation = wording.checked(result), decision.reservation(result)
-    words = policy_wording if result.policy else wording
+    summary, details = ResultSummary(run.result), run.details
+    result, checked = summary.result, summary.holdout is not None
     page = _template().render(
         run=run,
         result=result,
+        summary=summary,
         details=details,
         version=__version__,
         binary=result.feedback != "pairwise",
-        objective=measure_of(result),
+        objective=summary.measure,
         checked=checked,
-        advice=decision.advice(result),
-        reservation=reservation,
-        headline=f"{reservation}: " * bool(reservation) + words.headline(run),
-        tiles=words.tiles(run),
-        assurances=words.assurances(run),
+        headline=summary.headline(details.candidates if details else len(result.candidates)),
+        tiles=tiles(summary, details),
         totals=running([member.holdout_adds if checked else member.adds for member in result.members]),
         curve=curve_of(run),
-        instructions=decision.instructions(result.policy) if result.policy else [],
-        sides=decision.sides(result) if result.policy else [],
+        instructions=instructions(result.policy) if result.policy else [],
         chart=tradeoff_chart(result),
         alternatives=ALTERNATIVES,
-        comparisons=wording.comparisons(result),
     )
     return plain(page).plain
 

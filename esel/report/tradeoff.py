@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from esel.core.result import Result, Tradeoff
 from esel.report.curve import share_ticks
-from esel.report.decision import best_single, for_a_thousand
+from esel.report.figures import for_a_thousand
 
 SHOWN_BELOW = 0.15  # candidates this far behind the best single, and the choice, would flatten the rest
 MAX_TICKS = 6
@@ -48,7 +48,7 @@ def tradeoff_chart(result: Result) -> TradeoffChart | None:
         return None
     priced = points[0].cost is not None
     singles = [each for each in points if len(each.members) == 1]
-    other = best_single(result)
+    other = result.comparison("best-single")
     best = max(singles, key=lambda each: (other is not None and each.members == other.committee, each.value))
     least = min(best.value - SHOWN_BELOW, points[0].value)
 

@@ -117,7 +117,7 @@ def test_prices_order_the_cascade_and_a_missing_one_is_never_free(guessing, all_
     guessing.config |= {"holdout_members": "all", **({"budget": "$900"} if all_priced else {})}
     run = finish(guessing)
     cascade, text = run.details.serving.cascade, text_of(guessing.out / "report.html")
-    assert f"The bill came to ${run.result.dollars.spent:,.2f}" in text
+    assert f"The bill comes to ${run.result.dollars.spent:,.2f}" in text
     assert "Tokens in" in text
     if not all_priced:
         assert cascade.unit is None
@@ -127,7 +127,7 @@ def test_prices_order_the_cascade_and_a_missing_one_is_never_free(guessing, all_
     missed = np.array([[guess(model, task) != task for task in truth(guessing, run)] for model in ("m2", "m1")])
     assert cascade.cost.low == pytest.approx(0.125 + missed[0].mean() + 4 * missed.all(axis=0).mean())
     assert cascade.cost_of_all == pytest.approx(5.125)
-    assert "The cap is $900.00" in text
+    assert "The budget is $900.00" in text
 
 
 def test_a_model_paid_by_the_hour_is_not_free_in_a_cascade(guessing):

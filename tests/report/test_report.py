@@ -9,7 +9,7 @@ import pytest
 
 from esel import objectives
 from esel.report import build_details
-from esel.report.wording import amount, points
+from esel.report.figures import amount, points
 from esel.selection.problem import METHODS
 from tests.compatibility.test_formats import graded
 from tests.support.reports import esel_json, finish, record, sections_of, shared, table_of, text_of

@@ -1,5 +1,6 @@
 """What the held-out check says of a policy: whether it may be shipped, or the best single candidate takes its place."""
 
+from dataclasses import replace
 from itertools import compress
 
 from esel.core.errors import plural
@@ -7,7 +8,8 @@ from esel.core.outcomes import MISSED
 from esel.core.result import Result
 from esel.selection.estimation import Scorecard
 from esel.selection.policy.search import Found
-from esel.selection.problem import Problem
+from esel.selection.problem import COST_TOLERANCE, FAR_BEHIND, Problem
+from esel.selection.results.phrases import standing
 from esel.selection.stages import FEW_HELD_OUT
 
 ERRORS = 1.5  # standard errors by which a rival may be better than it was measured
@@ -24,8 +26,7 @@ def contradiction(problem: Problem, result: Result) -> str:
     if tolerance is None and not _is_affordable(problem, best.cost):
         return ""  # it was never meant to match that candidate
     if best.interval[1] < -(tolerance or 0) or problem.is_far_behind(best.lead):
-        low, high = (100 * end for end in best.interval)
-        return f"is {-100 * best.lead:.1f} points behind {name} (95% interval {low:+.1f} to {high:+.1f})"
+        return f"is {standing(best, name)}"
     if tolerance is not None and best.cost and (share := (holdout.cost or 0) / best.cost) > DEARER:
         return f"costs {share:.0%} of what {name} does"
     return ""
@@ -67,3 +68,21 @@ def still_stands(result: Result, problem: Problem) -> bool:
         return True
     signed = result.policy.counted_against and not problem.settings.negative_weights
     return not (signed or contradiction(problem, result))
+
+
+def with_verdict(result: Result) -> Result:
+    """A stored policy with no verdict is unconfirmed unless its own check supports it.
+
+    It is never called contradicted, since it does not record the `tolerance` or `max_cost` that might excuse it.
+    """
+    if result.policy is None or result.verdict:
+        return result
+    best, tolerance = result.comparison("best-single"), COST_TOLERANCE if result.objective == "cost" else 0
+    if best is None or best.tasks < FEW_HELD_OUT:
+        doubt = "Too few held-out tasks have checked this policy."
+    elif best.interval[1] < -tolerance or round(best.lead + tolerance + FAR_BEHIND, 9) < 0:
+        doubt = f"On the held-out tasks this policy is {standing(best, best.committee[0])}."
+    else:
+        return result
+    warning = f"{doubt} An earlier version of esel chose it, so choose again before you ship anything."
+    return replace(result, verdict="unconfirmed", warnings=[warning, *result.warnings])

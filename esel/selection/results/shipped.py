@@ -3,15 +3,14 @@
 It uses only the cells at hand. Those that were not bought are not a fair sample, so each figure is a range.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from esel.core.outcomes import MISSED, SOLVED, Cells
+from esel.core.outcomes import MISSED, Cells
 from esel.core.result import Shipped
 from esel.selection.feedback.answers import Answers
 from esel.selection.problem import Problem
-from esel.selection.results.vote_bounds import vote_outcome
+from esel.selection.results.phrases import span
+from esel.selection.results.vote_bounds import bounds, votes
 
 LEVEL_WITHIN = 2  # tasks; a vote that is no further behind is not worth a warning
 
@@ -24,19 +23,10 @@ def shipped(
         return None
     vote = None
     if answers is not None:
-        ballots = np.where(cells[:-1] < MISSED, -1, answers.ballots[committee, first_task : first_task + tasks])
-        if (ballots > 0).any():
-            columns = zip(np.where(ballots < 0, np.array(None), ballots).T.tolist(), cells[:-1].T.tolist(), strict=True)
-            vote = _range(np.array([vote_outcome(*column) for column in columns]))
-    return Shipped(tasks, first_task > 0, vote, problem.candidates[best], _range(cells[-1]))
-
-
-def _range(outcomes: Cells) -> list[float]:
-    return [float((outcomes == SOLVED).mean()), float((outcomes != MISSED).mean())]
-
-
-def span(ends: Sequence[float]) -> str:
-    return " to ".join(dict.fromkeys(f"{end:.1%}" for end in ends))
+        ballots = answers.ballots[committee, first_task : first_task + tasks]
+        if (ballots[cells[:-1] >= MISSED] > 0).any():
+            vote = bounds(votes(np.where(ballots < 0, np.array(None), ballots).T.tolist(), cells[:-1])[0])
+    return Shipped(tasks, first_task > 0, vote, problem.candidates[best], bounds(cells[-1]))
 
 
 def worse_vote(figures: Shipped | None) -> list[str]:

@@ -11,6 +11,7 @@ from esel.selection.estimation import Scorecard, score
 from esel.selection.previous import PREVIOUS, SAME_AGAIN, Previous
 from esel.selection.problem import Problem
 from esel.selection.results.builder import comparison
+from esel.selection.results.phrases import at_cost, standing
 
 WORTH_SAVING = 0.05  # of the cost
 
@@ -104,27 +105,17 @@ def _from_record(result: Result, problem: Problem, previous: Previous, card: Sco
     return comparison(PREVIOUS, previous.members, card, score([link], card.tasks), cost)
 
 
-def _cost_share(result: Result, other: Comparison) -> float | None:
-    ours = result.holdout.cost if result.holdout else None
-    return ours / other.cost if ours is not None and other.cost else None
-
-
 def _measured(result: Result, other: Comparison) -> str:
-    (low, high), share = other.interval, _cost_share(result, other)
-    lead = (
-        "level" if not other.lead else f"{abs(100 * other.lead):.1f} points {'ahead' if other.lead > 0 else 'behind'}"
-    )
-    return (
-        f"On {plural(other.tasks, 'held-out task')}, the new choice is {lead} "
-        f"(95% interval {100 * low:+.1f} to {100 * high:+.1f})"
-    ) + ("" if share is None else f", at {share:.0%} of the cost")
+    cost = at_cost(result.holdout.cost if result.holdout else None, other.cost, "the")
+    return f"On {plural(other.tasks, 'held-out task')}, the new choice is {standing(other)}{cost}"
 
 
 def _verdict(result: Result, problem: Problem, other: Comparison) -> tuple[bool, str]:
     """A switch takes work and carries risk, so it needs a lead that is not noise, or under `cost` a saving."""
-    (low, high), share, measured = other.interval, _cost_share(result, other), _measured(result, other)
-    tolerance = problem.policy_tolerance
-    if tolerance is not None and share is not None:
+    (low, high), measured = other.interval, _measured(result, other)
+    tolerance, cost = problem.policy_tolerance, result.holdout.cost if result.holdout else None
+    if tolerance is not None and cost is not None and other.cost:
+        share = cost / other.cost
         if share < 1 - WORTH_SAVING and other.lead >= -tolerance and high >= 0:
             return True, f"{measured}. That is a saving, within the tolerance."
         if low > 0 and share > 1 and other.lead <= tolerance:

@@ -1,0 +1,249 @@
+"""A result's figures and sentences. The terminal and the page only lay them out."""
+
+from typing import NamedTuple
+
+from esel.core.budget import in_dollars
+from esel.core.errors import joined, plural
+from esel.core.result import Comparison, Result
+from esel.report.decision import advice, name_of, reservation
+from esel.report.figures import percent, share
+from esel.selection.objectives.registry import objective_for
+from esel.selection.policy.verdict import with_verdict
+from esel.selection.previous import PREVIOUS
+from esel.selection.results.phrases import at_cost, span, standing
+from esel.selection.stages import FEW_HELD_OUT
+
+VAGUE = 0.5  # an interval wider than this makes the headline, in place of its estimate
+ALTERNATIVES = {
+    "top-k": "the models that are best alone",
+    "included": "the included members alone",
+    "best-single": "the best single model",
+}
+
+
+class Side(NamedTuple):
+    """One row of a policy's comparison, on the held-out tasks if there were any. The cost is for one task."""
+
+    label: str
+    accuracy: float | None
+    cost: float | None
+    calls: float | None
+    seconds: float | None = None
+
+
+class ResultSummary:
+    """A sentence that does not apply to the result is empty."""
+
+    def __init__(self, result: Result) -> None:
+        self.result = result = with_verdict(result)
+        self.names = [member.name for member in result.members]
+        self.measure = "accuracy" if result.policy else objective_for(result.feedback, result.objective).name
+        self.advice, self.reservation = advice(result), reservation(result)
+        self.holdout = holdout = result.holdout if result.holdout and result.holdout.value is not None else None
+        self.is_vague = bool(holdout and holdout.interval[1] - holdout.interval[0] > VAGUE)
+        self.is_ceiling = result.feedback == "binary" and len(self.names) > 1 and not result.policy
+        self.against = [other for other in holdout.against if other.name != PREVIOUS] if holdout else []
+        # A ceiling's lead over the best single model would mislead.
+        self.comparisons = [
+            other for other in self.against if (result.policy or other.name != "best-single") and self.differs(other)
+        ]
+        self.sides = self._sides() if result.policy else []
+        # A run that learnt nothing still has a `value`, of 0.
+        learnt = holdout or result.value or self.sides or any(member.adds is not None for member in result.members)
+        self.is_measured = result.interval != [0, 1] if result.audits else bool(learnt)
+
+    def differs(self, other: Comparison) -> bool:
+        return set(other.committee) != set(self.names)
+
+    def _sides(self) -> list[Side]:
+        """The policy, and the best single candidate unless that is the policy."""
+        if holdout := self.holdout:
+            ours = Side(
+                "This policy", holdout.value, holdout.cost, (holdout.calls or 0) / holdout.tasks, holdout.seconds
+            )
+            return [
+                ours,
+                *(Side(each.committee[0], each.value, each.cost, 1, each.seconds) for each in self.comparisons),
+            ]
+        points = self.result.tradeoffs
+        rows = [Side("This policy", self.result.value, each.cost, each.calls) for each in points if each.chosen]
+        best = max((each for each in points if len(each.members) == 1), key=lambda each: each.value, default=None)
+        return [*rows, Side(best.members[0], best.value, best.cost, 1)] if best and not best.chosen else rows
+
+    def _opened(self, what: str) -> str:
+        """Nothing else says "Ship"."""
+        if self.reservation:
+            return f"{self.reservation}: {what}"
+        return f"Ship {what}" if self.result.policy else what[0].upper() + what[1:]
+
+    def decision(self) -> str:
+        if policy := self.result.policy:
+            return self._opened(f"{name_of(policy)}.")
+        if self.result.audits:
+            return f"The best of these is {joined(self.names)}." if len(self.result.audits) > 1 else ""
+        if self.reservation:
+            return self._opened(f"{joined(self.names)}.")
+        return "" if self.advice else f"esel chose {joined(self.names)}."
+
+    def headline(self, candidates: int) -> str:
+        """The decision and its main figure, in one line."""
+        result, k = self.result, len(self.names)
+        if result.policy:
+            who = f"{self.names[0]} alone" if k == 1 else name_of(result.policy)
+        elif result.audits:
+            who = "this committee" if len(result.audits) == 1 else f"the best of {len(result.audits)} committees"
+        else:
+            who = "this one" if k == 1 else f"these {k:,}"
+            who += f" of {plural(candidates, 'candidate')}" if candidates else ""
+        if not self.is_measured:
+            return self._opened(f"{who} could not be measured")
+        if not (holdout := self.holdout):
+            figure = f"{share(result.value, result.value_range)} of the {'audited' if result.audits else 'selection'}"
+        elif self.is_vague:
+            figure = f"anywhere from {holdout.interval[0]:.0%} to {holdout.interval[1]:.0%} of held-out"
+        else:
+            figure = f"{share(holdout.value, holdout.value_range)} of held-out"
+        if result.policy:
+            cost = self._cost("the best single model’s") if holdout else ""
+            return self._opened(f"{who}{',' if self.reservation else ':'} right on {figure} tasks{cost}")
+        s = "s" if k == 1 or result.audits else ""
+        does = {"binary": f"cover{s}", "score": f"earn{s} partial credit worth"}
+        return self._opened(
+            f"{who} {does.get(result.feedback, f'beat{s} or tie{s} the toughest rival on')} {figure} tasks"
+        )
+
+    def _cost(self, whose: str) -> str:
+        return at_cost(self.sides[0].cost, self.sides[1].cost, whose) if len(self.sides) > 1 else ""
+
+    def _value(self, value: float | None, ends: list[float] | None) -> str:
+        figure = f"{span(ends)}, depending on outcomes that are unknown" if ends else percent(value)
+        return f"the {self.measure} is {figure}"
+
+    def held_out(self) -> str:
+        if not (holdout := self.holdout):
+            return ""
+        value = self._value(holdout.value, holdout.value_range)
+        return f"On {plural(holdout.tasks, 'held-out task')}, {value} (95% interval {span(holdout.interval)})."
+
+    def chosen_on(self) -> str:
+        value = self._value(self.result.value, self.result.value_range)
+        return f"On the tasks that made the choice, {value}. That figure tends to be too high."
+
+    def lead(self, other: Comparison) -> str:
+        who, noise = "policy" if self.result.policy else "committee", " The difference could be noise."
+        sentence = f"The {who} is {standing(other, ALTERNATIVES[other.name])}{self._cost('its')}."
+        return sentence + noise if other.could_be_noise else sentence
+
+    def leads(self) -> list[str]:
+        """How it stands against each obvious choice on the held-out tasks."""
+        lines = list(map(self.lead, self.comparisons))
+        same = {other.name for other in self.against if not self.differs(other)}
+        if same and self.result.policy:
+            lines.append(f"This is the best single model. {self.why_single()}.")
+        elif "top-k" in same and len(self.names) > 1:
+            lines.append("These members are also the ones that do best alone.")
+        return lines
+
+    def why_single(self) -> str:
+        if self.result.rejected:
+            return "The policy that the search preferred failed the check"
+        return "No other policy was clearly worth having"
+
+    def meaning(self) -> str:
+        """What a committee's figure measures, and what it assumes."""
+        if self.result.policy:
+            return ""
+        if self.result.feedback == "score":
+            return (
+                "The score is the mean of the best member's on each task. It assumes that something picks that answer."
+            )
+        if self.result.feedback == "pairwise":
+            return (
+                "Theta is the share of tasks on which some member beats or ties the rival that does best against the "
+                "committee. It assumes that something picks the best of the members' answers."
+            )
+        ceiling = " It is a ceiling: you reach it only if a checker, such as a test suite, picks the right answer."
+        return "Coverage counts a task when any member solves it." + (ceiling if self.is_ceiling else "")
+
+    def without_checker(self) -> str:
+        if not (shipped := self.result.shipped):
+            return ""
+        vote = f"a vote of these members gets {span(shipped.vote)}, and " if shipped.vote else ""
+        alone = f"the best single model ({shipped.best_single}) gets {span(shipped.best_single_value)}"
+        return f"Without a checker, {vote}{alone}."
+
+    def assurances(self) -> list[str]:
+        """How sure the result is."""
+        result, lines = self.result, [self._quotable()]
+        if result.policy:
+            for other in self.comparisons:
+                lines.append(
+                    f"{self.lead(other)} That model is {other.committee[0]}, as judged on the selection tasks."
+                )
+            if result.cost_unit == "cost":
+                lines.append("Costs are in the unit that they were given in.")
+            if result.calls and self.holdout and self.holdout.seconds is not None:
+                lines.append("Latency is from each model’s mean during this run, under its load. Yours may differ.")
+            return lines
+        lines += [
+            f"On those tasks, {ALTERNATIVES[other.name]} did clearly better. Consider them instead."
+            for other in self.against
+            if other.lead < 0 and not other.could_be_noise
+        ]
+        lines.append(self.meaning())
+        doubtful = [member.separated is False and member.runner_up not in self.names for member in result.members]
+        if (close := [str(seat) for seat, in_doubt in enumerate(doubtful, 1) if in_doubt]) and self.is_measured:
+            seats = f"{'seat' if len(close) == 1 else 'seats'} {joined(close)}"
+            lines.append(f"For {seats}, the outcomes do not rule out that another candidate would serve as well.")
+        return [*filter(None, lines), result.guarantee.statement]
+
+    def _quotable(self) -> str:
+        if not (holdout := self.holdout):
+            unchecked = "No held-out task was checked. Expect less on new tasks than on those that made the choice."
+            return "" if self.result.audits else unchecked
+        loose = self.is_vague or holdout.unknown > holdout.tasks / 10
+        quote = "but quote the interval, not one figure" if loose else "so this is the figure to quote"
+        line = f"The choice never saw the {plural(holdout.tasks, 'held-out task')}, {quote}."
+        if holdout.tasks < FEW_HELD_OUT:
+            line += " They are too few to tell much."
+        if holdout.unknown:
+            line += f" {holdout.unknown:,} of them stayed undecided, and the interval allows for either outcome."
+        return line
+
+    def spending(self) -> list[str]:
+        """What the run folder had paid by the end of this selection."""
+        lines = []
+        if calls := self.result.calls:
+            lost = f", {calls.lost:,} of them without an answer" if calls.lost else ""
+            part = f"{calls.spent / max(1, calls.grid):.1%} of the {calls.grid:,} that evaluating everything takes"
+            lines.append(f"In all, esel has paid for {plural(calls.spent, 'call')}{lost}. That is {part}.")
+            if calls.cap is not None:
+                lines.append(_cap(plural(calls.cap, "call"), f"{calls.reserve:,}" if calls.reserve else ""))
+        if dollars := self.result.dollars:
+            unpriced = [model.name for model in self.result.models if model.dollars is None]
+            without = f", leaving out {joined(unpriced)}, for which no price was given" if unpriced else ""
+            lines.append(f"The bill comes to {in_dollars(dollars.spent)}{without}.")
+            if dollars.cap is not None:
+                lines.append(_cap(in_dollars(dollars.cap), in_dollars(dollars.reserve) if dollars.reserve else ""))
+        return lines
+
+    def effort(self) -> str:
+        result, queries = self.result, self.result.queries
+        reused = (
+            f", and reused {plural(result.calls.reused, 'outcome')}" if result.calls and result.calls.reused else ""
+        )
+        method = "Asking every candidate" if result.method == "erm" else f"The {result.method} method"
+        return f"{method} took {plural(queries.distinct, 'query')} in {plural(queries.rounds, 'round')}{reused}."
+
+    def judging(self) -> str:
+        if not (judge := self.result.judge):
+            return ""
+        return (
+            f"Of {plural(judge.comparisons, 'comparison')}, {judge.tie_rate:.1%} were ties, which count as wins. The "
+            f"verdict flipped with the order of the answers in {judge.flip_rate:.1%}, and {judge.unknown_rate:.1%} "
+            "had none."
+        )
+
+
+def _cap(cap: str, reserve: str) -> str:
+    return f"The budget is {cap}" + (f", with {reserve} kept in reserve for calls that fail." if reserve else ".")

@@ -1,0 +1,73 @@
+"""Lays out a summary's main figures as the tiles at the top of the page."""
+
+from typing import NamedTuple
+
+from esel.core.budget import in_dollars
+from esel.core.errors import plural
+from esel.core.result import Comparison, Result
+from esel.report.figures import NOTHING, count, for_a_thousand, percent, points, share
+from esel.report.summary import ALTERNATIVES, ResultSummary
+from esel.selection.results.phrases import span
+from esel.store.details import Details
+
+
+class Tile(NamedTuple):
+    label: str
+    figure: str
+    remark: str
+
+
+def tiles(summary: ResultSummary, details: Details | None) -> list[Tile]:
+    result, shown = summary.result, [_value(summary)]
+    if shipped := result.shipped:
+        if shipped.vote:
+            vote = share(None, shipped.vote)
+            shown.append(Tile("Their vote, with no checker", vote, "The answer that most of them give"))
+        shown.append(Tile("The best single model", share(None, shipped.best_single_value), shipped.best_single))
+    shown += [_lead(summary, other) for other in summary.against[:1]]
+    if not summary.sides:
+        return [*shown, _effort(result, details)]
+    ours, *theirs = summary.sides
+    if ours.cost is not None:
+        cost, *other = (for_a_thousand(side.cost, result.cost_unit) for side in summary.sides)
+        remark = f"Against {other[0]} for the best single model" if other else "At the prices that this run knew"
+        shown.append(Tile("Cost for 1,000 tasks", cost, remark))
+    if ours.seconds is not None:
+        against = [f"Against {side.seconds:,.2f} s for the best single model" for side in theirs if side.seconds]
+        shown.append(Tile("Mean latency", f"{ours.seconds:,.2f} s", against[0] if against else "For a task"))
+    return shown
+
+
+def _value(summary: ResultSummary) -> Tile:
+    result, name, ceiling = summary.result, summary.measure, ", a ceiling" if summary.is_ceiling else ""
+    if holdout := summary.holdout:
+        figure = "Not known" if summary.is_vague else share(holdout.value, holdout.value_range)
+        spread = f"95% interval {span(holdout.interval)}, on {plural(holdout.tasks, 'task')}"
+        return Tile(f"Held-out {name}{ceiling}", figure, spread)
+    if not summary.is_measured:
+        return Tile(name.capitalize(), NOTHING, "No outcome was obtained")
+    if result.audits and result.interval:
+        return Tile(f"Audited {name}{ceiling}", percent(result.value), f"Interval {span(result.interval)}")
+    label = f"{name.capitalize()} on the selection tasks{ceiling}"
+    return Tile(label, share(result.value, result.value_range), "Biased upward by the choice")
+
+
+def _lead(summary: ResultSummary, other: Comparison) -> Tile:
+    result, label = summary.result, f"Against {ALTERNATIVES[other.name]}"
+    if other.name == "top-k" and result.calls is None and result.stopped == "budget":
+        label = f"{label} in the full table"  # which the budget did not limit
+    if not summary.differs(other):
+        return Tile(label, "The same", summary.why_single() if result.policy else "Choosing together changed nothing")
+    spread = " to ".join(map(points, other.interval))
+    verdict = "could be noise" if other.could_be_noise else "is unlikely to be noise"
+    return Tile(label, f"{points(other.lead)} points", f"{spread}, so it {verdict}")
+
+
+def _effort(result: Result, details: Details | None) -> Tile:
+    paid = result.calls.spent if result.calls else result.queries.distinct
+    grid = result.calls.grid if result.calls else details and details.grid
+    remark = f"{percent(paid / grid)} of evaluating everything" if grid else "Distinct queries"
+    if result.dollars and result.dollars.spent:
+        label = "Spent, where priced" if any(model.dollars is None for model in result.models) else "Spent"
+        return Tile(label, in_dollars(result.dollars.spent), f"{plural(paid, 'call')}, {remark}")
+    return Tile("Calls paid" if result.calls else "Queries used", count(paid), remark)
