@@ -17,8 +17,9 @@ from esel.core.result import Result
 from esel.live.interrupts import Interrupted
 from esel.live.progress import Progress
 from esel.live.supervisor import Supervisor
-from esel.live.workloads.from_config import ConfigWorkload
-from esel.models.config.models import ModelConfig, OpenAIConfig
+from esel.live.workloads.base import Workload
+from esel.models.config.models import OpenAIConfig
+from esel.models.roster import Roster
 from esel.store.ledger import Ledger
 from esel_actors.grader_slots import spread
 from esel_actors.metrics import RunGauges
@@ -39,8 +40,8 @@ class Driver:
     folder: str = field(default_factory=os.getcwd)
 
     @classmethod
-    def of(cls, models: Mapping[str, ModelConfig]) -> "Driver":
-        named = {name for model in models.values() for name in model.variables().values()}
+    def of(cls, roster: Roster) -> "Driver":
+        named = {name for model in roster.models.values() for name in model.variables().values()}
         wanted = (name for name in os.environ if name in named or not RAYS_OWN.fullmatch(name))
         return cls({name: SecretStr(os.environ[name]) for name in wanted})
 
@@ -50,16 +51,14 @@ class Driver:
         with suppress(OSError):
             os.chdir(self.folder)
 
-    def cluster(
-        self, models: Mapping[str, ModelConfig], places: Mapping[str, str], folder: Path, versions: VersionCheck
-    ) -> RayCluster:
-        return RayCluster({name: self._spec(model, places[name], folder) for name, model in models.items()}, versions)
+    def cluster(self, roster: Roster, versions: VersionCheck) -> RayCluster:
+        return RayCluster({name: self._spec(roster, name) for name in roster.models}, versions)
 
-    def _spec(self, config: ModelConfig, place: str, folder: Path) -> ModelSpec:
+    def _spec(self, roster: Roster, model: str) -> ModelSpec:
         """An endpoint's client runs on the driver's node, and its command may need any variable. Others get one."""
-        is_client = isinstance(config, OpenAIConfig)
+        is_client = isinstance(config := roster.models[model], OpenAIConfig)
         environment = {name: value for name, value in self.environment.items() if is_client or name == HUB_TOKEN}
-        return ModelSpec(config, place, folder, environment)
+        return ModelSpec(config, roster.places[model], roster.folder, environment)
 
 
 class Coordinator:
@@ -77,10 +76,10 @@ class Coordinator:
         """Apart from the constructor, whose arguments Ray keeps in its tables."""
         driver.adopt()
         with pickled.open("rb") as file:
-            workload: ConfigWorkload = pickle.load(file)
+            workload: Workload = pickle.load(file)
         if workload.grader:
             spread(workload.grader, driver.adopt, versions)
-        cluster = driver.cluster(workload.models, workload.places, workload.project.folder, versions)
+        cluster = driver.cluster(workload.roster, versions)
         self._metrics = RunGauges(ledger.parent.name)
         try:
             supervisor = Supervisor(workload, Ledger(ledger), cluster, FIRST_BACKOFF)

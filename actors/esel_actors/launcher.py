@@ -19,11 +19,12 @@ from esel.live.display import ProgressDisplay
 from esel.live.interrupts import Interrupted, interrupts
 from esel.live.progress import Progress
 from esel.live.turn_advice import turn_advice
-from esel.live.workloads.from_config import ConfigWorkload
+from esel.live.workloads.base import Workload
 from esel.models.backends import check_installed
 from esel.models.config.models import ModelConfig, TransformersConfig
-from esel.models.replicas.placement import Node, Resources, best_allocation, check_fit, turns
+from esel.models.replicas.placement import Node, best_allocation, check_fit, needs_of, turns
 from esel.models.replicas.replica_set import ANSWERS_PER_RESTART
+from esel.models.roster import Roster
 from esel_actors import ray_compat
 from esel_actors.cluster import connected
 from esel_actors.coordinator import Coordinator, Driver
@@ -41,51 +42,44 @@ def survey(address: str | None) -> tuple[list[Node], bool]:
         return present_nodes(), ray_compat.has_autoscaler()
 
 
-def prepare(
-    models: dict[str, ModelConfig], places: Mapping[str, str], versions: VersionCheck, display: ProgressDisplay
-) -> list[Node]:
+def prepare(roster: Roster, versions: VersionCheck, display: ProgressDisplay) -> list[Node]:
     """Check that each model can run here, and share out the cores among them. Returns the GPU nodes."""
     nodes = present_nodes()
-    _check_room(models, places, nodes, display)
+    _check_room(roster, nodes, display)
     if versions.alone:  # on a cluster, only the nodes that hold a model need its packages
-        for name, model in models.items():
-            check_installed(model, places[name])
-    _share_cores(models)
+        for name, model in roster.models.items():
+            check_installed(model, roster.places[name])
+    _share_cores(roster.models)
     return nodes
 
 
-def _check_room(
-    models: Mapping[str, ModelConfig], places: Mapping[str, str], nodes: list[Node], display: ProgressDisplay
-) -> None:
+def _check_room(roster: Roster, nodes: list[Node], display: ProgressDisplay) -> None:
     """Refuse a model that fits no node that there is or that can be had."""
     if not ray_compat.has_autoscaler():
-        check_fit(models, places, nodes)
+        check_fit(roster, nodes)
         return
-    needs = {Resources.of(model): name for name, model in models.items()}
+    needs = {need: name for name, need in needs_of(roster).items()}
     for need, name in needs.items():
         if need.gpus and not best_allocation(nodes, need, [], {}):
             display.status(f"asking the autoscaler for {need}")
             if autoscaler_refuses(need):
                 raise InputError(
-                    f"{places[name]}: needs {need} on one node. The cluster has no such node, and its "
+                    f"{roster.places[name]}: needs {need} on one node. The cluster has no such node, and its "
                     "autoscaler can add none. Change gpus or accelerator, or the cluster's node types and limits."
                 )
 
 
 def launch(
-    workload: ConfigWorkload,
-    ledger: Path,
-    address: str | None,
-    display: ProgressDisplay,
+    workload: Workload, ledger: Path, address: str | None, display: ProgressDisplay
 ) -> tuple[Result, Mapping[str, str]]:
     """The result, and the models that were dropped."""
     with connected(address) as versions:
-        nodes = prepare(workload.models, workload.places, versions, display)
-        groups = turns({name: Resources.of(model) for name, model in workload.models.items()}, nodes)
+        nodes = prepare(workload.roster, versions, display)
+        groups = turns(needs_of(workload.roster), nodes)
         if advice := turn_advice(groups, workload.problem):
             display.note(advice)
         with interrupts(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as asked:
-            return _Watch(display, versions, asked).run(workload, Driver.of(workload.models), ledger.resolve())
+            return _Watch(display, versions, asked).run(workload, Driver.of(workload.roster), ledger.resolve())
 
 
 class _Watch:
@@ -95,7 +89,7 @@ class _Watch:
         self._display, self._versions, self._asked = display, versions, asked
         self._progress: Progress | None = None
 
-    def run(self, workload: ConfigWorkload, driver: Driver, ledger: Path) -> tuple[Result, Mapping[str, str]]:
+    def run(self, workload: Workload, driver: Driver, ledger: Path) -> tuple[Result, Mapping[str, str]]:
         """A coordinator that dies is replaced by one that replays the ledger, and fences the old one off."""
         deaths, count, spent = 0.0, 0, None
         while True:
@@ -145,7 +139,7 @@ class _Watch:
 
 
 @contextmanager
-def _pickled(workload: ConfigWorkload, folder: Path) -> Iterator[Path]:
+def _pickled(workload: Workload, folder: Path) -> Iterator[Path]:
     """As a call's argument, it would leave a copy of all the tasks in Ray's object store for the whole run."""
     path = folder / ".workload"
     try:

@@ -1,13 +1,12 @@
 """The Ray side of `esel serve`: a cluster with room for all of its local models at once."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from esel.core.errors import InputError
 from esel.live.display import ProgressDisplay
-from esel.models.config.models import ModelConfig
-from esel.models.replicas.placement import Resources, turns
+from esel.models.replicas.placement import needs_of, turns
+from esel.models.roster import Roster
 from esel_actors import ray_compat
 from esel_actors.cluster import connected
 from esel_actors.coordinator import Driver
@@ -16,13 +15,11 @@ from esel_actors.nodes import RayCluster
 
 
 @contextmanager
-def cluster_for(
-    models: dict[str, ModelConfig], places: Mapping[str, str], folder: Path, address: str | None
-) -> Iterator[RayCluster]:
+def cluster_for(roster: Roster, address: str | None) -> Iterator[RayCluster]:
     with connected(address) as versions:
         with ProgressDisplay() as display:
-            nodes = prepare(models, places, versions, display)
-        needs = {name: Resources.of(model) for name, model in models.items()}
+            nodes = prepare(roster, versions, display)
+        needs = needs_of(roster)
         if len(turns(needs, nodes)) > 1 and not ray_compat.has_autoscaler():
             wanted = ", ".join(f"{name} ({need})" for name, need in needs.items() if need.gpus)
             raise InputError(
@@ -30,4 +27,4 @@ def cluster_for(
                 f"{sum(node.gpus for node in nodes):g} GPUs. Join a larger cluster with --address, or lower gpus in "
                 "the config and give it as --config."
             )
-        yield Driver.of(models).cluster(models, places, folder, versions)
+        yield Driver.of(roster).cluster(roster, versions)

@@ -18,15 +18,17 @@ from esel.live.history import as_challenge
 from esel.live.resume import finished_result
 from esel.live.served import as_served
 from esel.live.stored import as_stored
+from esel.live.workloads.base import AnyWorkload, Workload
 from esel.live.workloads.from_config import ConfigWorkload
 from esel.models.backends import check_installed
 from esel.models.backends.credentials import check_credentials
 from esel.models.replicas.placement import Node, check_fit
+from esel.models.roster import Roster
 from esel.store.ledger import Ledger, ledger_path
 
 PathLike = str | os.PathLike[str]
 ConfigOrPath = PathLike | Mapping[str, Any]
-Narrow = Callable[[Ledger, ConfigWorkload], ConfigWorkload]  # changes a workload, given the folder's ledger
+Narrow = Callable[[Ledger, AnyWorkload], AnyWorkload]  # changes a workload, given the folder's ledger
 
 
 def run(
@@ -54,7 +56,7 @@ def run(
 
 def read_challenge(
     config: Path, folder: Path, names: Sequence[str], budget: str | None
-) -> tuple[ConfigWorkload, Narrow]:
+) -> tuple[ConfigWorkload, Narrow[ConfigWorkload]]:
     """The config's workload, and what narrows it to the folder's members and these models."""
     try:
         extra = None if budget is None else Budget.parse(budget)
@@ -85,7 +87,7 @@ def dry_run(
 
 
 def forecast_workload(
-    workload: ConfigWorkload, folder: Path, address: str | None, narrow: Narrow | None = None
+    workload: AnyWorkload, folder: Path, address: str | None, narrow: Narrow[AnyWorkload] | None = None
 ) -> Forecast:
     """What `run_workload` would do with the same arguments."""
     with closing(Ledger.snapshot(ledger_path(folder))) as ledger:
@@ -94,31 +96,31 @@ def forecast_workload(
         return forecast(workload, ledger, nodes, [*_job_hazards(folder, address), *warnings])
 
 
-def _prepared(ledger: Ledger, workload: ConfigWorkload, narrow: Narrow | None) -> ConfigWorkload:
+def _prepared(ledger: Ledger, workload: AnyWorkload, narrow: Narrow[AnyWorkload] | None) -> AnyWorkload:
     workload = as_stored(ledger, workload)
     return narrow(ledger, workload) if narrow else workload
 
 
-def _check_machines(workload: ConfigWorkload, address: str | None) -> tuple[Sequence[Node] | None, list[str]]:
+def _check_machines(workload: Workload, address: str | None) -> tuple[Sequence[Node] | None, list[str]]:
     """The cluster's nodes, if they matter, and a warning for each thing that this machine lacks."""
-    nodes = None
+    nodes, roster = None, workload.roster
     warnings: list[str] = []
-    if address or workload.uses_gpus:
+    if address or roster.uses_gpus:
         from esel_actors.launcher import survey
 
         nodes, can_grow = survey(address)
         with nullcontext() if address else _as_warning(warnings):
-            check_fit({} if can_grow else workload.models, workload.places, nodes)
-    for name, model in workload.models.items():
+            check_fit(Roster() if can_grow else roster, nodes)
+    for name, model in roster.models.items():
         with _as_warning(warnings):
-            check_credentials(model, workload.places[name])
+            check_credentials(model, roster.places[name])
     if workload.grader:
         with _as_warning(warnings):
             workload.grader.check()
-    one_of_each_backend = {model.backend: name for name, model in workload.models.items()}
+    one_of_each_backend = {model.backend: name for name, model in roster.models.items()}
     for name in () if address else one_of_each_backend.values():
         with _as_warning(warnings):
-            check_installed(workload.models[name], workload.places[name])
+            check_installed(roster.models[name], roster.places[name])
     return nodes, warnings
 
 
@@ -141,7 +143,9 @@ def _read(config: ConfigOrPath, **overrides: object) -> ConfigWorkload:
     )
 
 
-def run_workload(workload: ConfigWorkload, folder: Path, address: str | None, narrow: Narrow | None = None) -> Result:
+def run_workload(
+    workload: AnyWorkload, folder: Path, address: str | None, narrow: Narrow[AnyWorkload] | None = None
+) -> Result:
     """Run or resume a selection in this folder, and write its result there."""
     with claim(folder), ProgressDisplay() as display:
         with closing(Ledger(ledger_path(folder))) as ledger:
@@ -163,15 +167,16 @@ def run_folder(config: Path, out: PathLike | None) -> Path:
 
 
 def _run_on_ray(
-    workload: ConfigWorkload, folder: Path, address: str | None, display: ProgressDisplay
+    workload: Workload, folder: Path, address: str | None, display: ProgressDisplay
 ) -> tuple[Result, Mapping[str, str]]:
-    for name, model in workload.models.items():
-        check_credentials(model, workload.places[name])
+    roster = workload.roster
+    for name, model in roster.models.items():
+        check_credentials(model, roster.places[name])
     if workload.grader:
         workload.grader.check()
-    if address is None and not workload.uses_gpus:
-        for name, model in workload.models.items():  # otherwise a lack of GPUs is the first thing to say
-            check_installed(model, workload.places[name])
+    if address is None and not roster.uses_gpus:
+        for name, model in roster.models.items():  # otherwise a lack of GPUs is the first thing to say
+            check_installed(model, roster.places[name])
     display.warn(_job_hazards(folder, address))
     display.note(describe_problem(workload.problem))
     for note in workload.notes:

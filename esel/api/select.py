@@ -15,7 +15,7 @@ from esel.core.inputs.names import listed
 from esel.core.result import Result
 from esel.core.settings import SelectionOptions, for_audit
 from esel.live.interrupts import Interrupted, interrupts
-from esel.live.request_queue import Limits, RequestQueue
+from esel.live.request_queue import RequestQueue
 from esel.live.resume import finished_result
 from esel.live.session import Session
 from esel.live.spending.cap import SpendingCap
@@ -126,11 +126,11 @@ class _FunctionRun:
 
     async def _select(self, worker: Worker) -> Result:
         workload, settings, out = self._workload, self._workload.settings, self._workload.settings.out
-        limits = Limits(settings.concurrency, settings.retries, FIRST_BACKOFF, settings.max_error_rate)
+        limits = workload.roster.limits[workload.queue], settings.max_error_rate, FIRST_BACKOFF
         with claim(out) if out else nullcontext(), closing(Ledger(out and ledger_path(out))) as ledger:
             with by_content(ledger, workload) if out else nullcontext(workload) as workload:
                 if (result := finished_result(ledger, workload)) is None:
-                    queues = {workload.queue: RequestQueue(workload.queue, worker, limits)}
+                    queues = {workload.queue: RequestQueue(workload.queue, worker, *limits)}
                     self._session = Session(workload, ledger, SpendingCap(ledger, workload, durable=bool(out)), queues)
                     result = await self._session.run()
             if out:

@@ -17,10 +17,10 @@ from esel.core.errors import InputError
 from esel.core.settings import Count, Number, Strict, Whole
 from esel.core.terminal import tell
 from esel.models.backends.credentials import check_credentials
-from esel.models.config.models import OpenAIConfig, Seconds
+from esel.models.config.models import Seconds
 from esel.models.replicas.scheduler import Cluster
 from esel.serving.guards import listen, server_key
-from esel.serving.lifecycle import ServerOptions, local_models, run_server
+from esel.serving.lifecycle import ServerOptions, run_server
 from esel.serving.methods import Checker, method_for
 from esel.serving.server import ServerLimits
 from esel.serving.service import Service
@@ -53,20 +53,18 @@ def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any
         Checker(settings.checker, settings.checker_concurrency, settings.checker_timeout) if settings.checker else None
     )
     service = Service(system, method_for(system, checker), _log)
-    for name, section in service.sections.items():
-        if isinstance(section, OpenAIConfig):
-            check_credentials(section, service.place(name))
+    for name, model in service.roster.models.items():
+        check_credentials(model, service.roster.places[name])
     with ExitStack() as stack:
         listener = stack.enter_context(listen(host, settings.port))
         for text in (service.method.description, *system.notes):
             _log(text)
         cluster = None
-        if models := local_models(service):
+        if (local := service.roster.local()).models:
             from esel_actors.serving import cluster_for
 
-            _log(f"Loading {', '.join(models)}.")
-            places = {name: service.place(name) for name in models}
-            cluster = stack.enter_context(cluster_for(models, places, system.setup.folder, settings.address))
+            _log(f"Loading {', '.join(local.models)}.")
+            cluster = stack.enter_context(cluster_for(local, settings.address))
         about = {
             "url": f"http://{f'[{host}]' if ':' in host else host or '0.0.0.0'}:{listener.getsockname()[1]}/v1",
             "model": system.name,

@@ -24,7 +24,7 @@ class AnswerRecorder:
         costs = np.full(shape, np.nan) if problem.settings.for_policy else np.broadcast_to(np.nan, shape)
         self.answers = Answers(np.zeros(shape, dtype=np.int64), costs, np.broadcast_to(self._latencies, shape))
         self.answers.optional = not any(pricing.is_model for pricing in workload.pricing.values())
-        self._by_the_hour = workload.charges_gpu_time and problem.settings.for_policy
+        self._by_the_hour = workload.roster.charges_gpu_time and problem.settings.for_policy
         if self._by_the_hour:
             self._by_the_call, self._tokens = costs.copy(), costs.copy()
             self._gpu_seconds = {name: each.gpus / ASSUMED_CALLS_A_SECOND for name, each in workload.pricing.items()}

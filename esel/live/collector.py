@@ -76,7 +76,7 @@ class Collector:
         `capacity` are out, and its outcomes stay in the ledger until they are asked for.
         """
         dispatcher, in_progress = self._dispatcher, self._in_progress
-        if len(places) > max(MAX_IN_PROGRESS, self._prefetched) and self._workload.uses_gpus:
+        if len(places) > max(MAX_IN_PROGRESS, self._prefetched) and self._workload.roster.uses_gpus:
             self._prefetch_answers(batch, places[self._prefetched :])
         self._prefetched = len(places) if self._prefetched or len(places) > MAX_IN_PROGRESS else 0
         unsent = zip(places.tolist(), queries_at(batch, places), strict=True)

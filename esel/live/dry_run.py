@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from esel.core.budget import as_dollars
+from esel.core.calls import Request
 from esel.core.outcomes import Floats, Indices
 from esel.live.resume import finished_result, open_selection
 from esel.live.spending.cap import SpendingCap
-from esel.live.spending.estimates import ASSUMED_CALLS_A_SECOND
-from esel.live.timing import Timing, estimate_timing, own_grid, shares_of_calls
+from esel.live.timing import Timing, estimate_timing, own_grid
 from esel.live.turn_advice import has_many_rounds, suggested_rounds, turn_advice
-from esel.live.workloads.from_config import ConfigWorkload
+from esel.live.workloads.base import Workload
 from esel.models.config.models import LocalModelConfig
 from esel.models.pricing import Pricing
-from esel.models.replicas.placement import Node, Resources, turns
+from esel.models.replicas.placement import Node, Resources, needs_of, turns
 from esel.selection.stages import few_held_out, held_out_tasks
 from esel.store.ledger import Ledger
 
@@ -99,11 +99,9 @@ class Forecast:
         return asdict(self)
 
 
-def forecast(
-    workload: ConfigWorkload, ledger: Ledger, nodes: Sequence[Node] | None, warnings: Sequence[str]
-) -> Forecast:
+def forecast(workload: Workload, ledger: Ledger, nodes: Sequence[Node] | None, warnings: Sequence[str]) -> Forecast:
     """`ledger` is a copy, to be written in. `nodes` is None if no model needs a GPU."""
-    problem, config, grid = workload.problem, workload.config, own_grid(workload.problem)
+    problem, roster, grid = workload.problem, workload.roster, own_grid(workload.problem)
     finished = finished_result(ledger, workload) is not None
     cap = SpendingCap(ledger, workload, durable=True)
     opened = open_selection(ledger, workload, cap)
@@ -113,8 +111,8 @@ def forecast(
     calls_left = None if problem.cap is None else cap.remaining
     most = 0 if finished else int(min(counts.sum(), math.inf if calls_left is None else calls_left))
 
-    gaps = workload.price_gaps()
-    money = math.inf if most and (gaps or workload.charges_gpu_time) else _most_expensive(worst, counts, most)
+    gaps = roster.price_gaps()
+    money = math.inf if most and (gaps or roster.charges_gpu_time) else _most_expensive(worst, counts, most)
     money = min(money, cap.money_left)
     limits = (cap.limit if cap.is_money else None, cap.money_left, money)
     dollars = [None if each is None or math.isinf(each) else as_dollars(each) for each in limits]
@@ -123,27 +121,26 @@ def forecast(
     checked = held_out_tasks(problem, planner.check_calls(), free)
     verb = "will have about" if planner.costs.exact or checked == problem.n_holdout else "may have as few as"
     minutes_note, brief = _affordable_minutes(workload, cap.money_left)
-    groups = turns({name: Resources.of(model) for name, model in workload.models.items()}, nodes or ())
+    groups = turns(needs_of(roster), nodes or ())
     advice, fewer_rounds = turn_advice(groups, problem), len(groups) > 1 and has_many_rounds(problem)
     likely = min(most, grid, most if planner.costs.exact else planner.calls() + planner.check_calls())
-    gpu_hours, gpu_dollars = _gpu_time(workload, likely)
-    timing = estimate_timing(workload, likely if problem.time_cap is None else most, groups)
+    timing, gpu_dollars = estimate_timing(workload, likely if problem.time_cap is None else most, groups)
     is_partial = not finished and likely < grid and problem.time_cap is None and not problem.challenge
     return Forecast(
         candidates=sorted(problem.candidates),
         method=problem.method,
         tasks=problem.n_selection,
-        holdout_tasks=checked if config.holdout and problem.time_cap is None else None,
+        holdout_tasks=checked if problem.settings.holdout and problem.time_cap is None else None,
         prompt=_example(workload),
         placement=_placement(workload, groups),
         gpus=None if nodes is None else sum(node.gpus for node in nodes),
-        suggested_max_rounds=suggested_rounds(config.k) if fewer_rounds else None,
+        suggested_max_rounds=suggested_rounds(problem.settings.k) if fewer_rounds else None,
         grid=grid,
         reusable=int((~unbought).sum()),
         calls=Outlook(problem.cap, cap.calls, calls_left, most),
         dollars=Outlook(dollars[0], as_dollars(cap.money), dollars[1], dollars[2]),
-        gpu_hours=gpu_hours,
-        gpu_dollars=gpu_dollars,
+        gpu_hours=timing.gpu_hours,
+        gpu_dollars=min(gpu_dollars, dollars[1] or math.inf) or None,
         timing=timing,
         finished=finished,
         challengers=problem.challenge.challengers if problem.challenge else [],
@@ -151,14 +148,14 @@ def forecast(
         notes=[
             *workload.notes,
             *filter(None, [advice, timing.advice() if is_partial else None, None if brief else minutes_note]),
-            *(f"{gap} Then the dollars have a ceiling." for gap in gaps.values()),
+            *(f"{gap} Then the dollars have a ceiling." for gap in gaps),
         ],
         warnings=[
             *warnings,
             *workload.warnings,
             *cap.warnings,
             *([] if finished else opened.warnings),
-            *[minutes_note] * (brief and not finished),
+            *([minutes_note] if brief and not finished else []),
             *(few_held_out(problem, checked, verb) if problem.time_cap is None else []),
         ],
     )
@@ -173,11 +170,11 @@ def _priced(name: str, pricing: Pricing) -> Priced:
     return Priced(name, pricing.origin, read, written, cached, cache_write, dearer, call, gpu_hour)
 
 
-def _unbought(workload: ConfigWorkload, ledger: Ledger) -> NDArray[np.bool_]:
+def _unbought(workload: Workload, ledger: Ledger) -> NDArray[np.bool_]:
     """Candidates x tasks."""
     unbought = np.ones((len(workload.problem.candidates), len(workload.problem.tasks)), dtype=np.bool_)
     free = list(workload.imported())
-    for source in workload.sources().keys() - {workload.judge and workload.judge.source}:
+    for source in workload.sources().keys() - {workload.roster.judge and workload.roster.judge.source}:
         free += (
             query
             for entry in ledger.entries(source, ledger.answer_count())
@@ -188,12 +185,12 @@ def _unbought(workload: ConfigWorkload, ledger: Ledger) -> NDArray[np.bool_]:
     return unbought
 
 
-def _possible_calls(workload: ConfigWorkload, unbought: NDArray[np.bool_]) -> tuple[Floats, Indices]:
+def _possible_calls(workload: Workload, unbought: NDArray[np.bool_]) -> tuple[Floats, Indices]:
     """The worst case of each call that any method could make, and how many such calls there are."""
     problem, m = workload.problem, len(workload.problem.candidates)
     worst = [workload.worst(row, column) for row, column in np.argwhere(unbought).tolist()]
     counts = [1] * len(worst)
-    if workload.judge:
+    if workload.judge_queue:
         worst += [workload.worst(None, column) for column in range(len(problem.tasks))]
         counts += [problem.calls_per_query.verdict * (math.comb(m, 2) if problem.pairwise else m)] * len(problem.tasks)
     return np.array(worst, dtype=np.float64), np.array(counts, dtype=np.intp)
@@ -204,17 +201,7 @@ def _most_expensive(worst: Floats, counts: Indices, calls: int) -> float:
     return float(worst[order] @ np.diff(np.minimum(counts[order].cumsum(), calls), prepend=0))
 
 
-def _gpu_time(workload: ConfigWorkload, calls: float) -> tuple[float | None, float | None]:
-    """Roughly, if the calls fell on the models as the grid's do, at the assumed speed and with no loading."""
-    shares = shares_of_calls(workload)
-    seconds = {
-        queue: calls * share * workload.pricing[queue].gpus / ASSUMED_CALLS_A_SECOND for queue, share in shares.items()
-    }
-    money = sum(each * workload.pricing[queue].gpu_second for queue, each in seconds.items())
-    return sum(seconds.values()) / 3600 or None, as_dollars(money) or None
-
-
-def _affordable_minutes(workload: ConfigWorkload, money: float) -> tuple[str, bool]:
+def _affordable_minutes(workload: Workload, money: float) -> tuple[str, bool]:
     """How long this money keeps a replica of every model, and whether loading could take most of that."""
     per_second = sum(pricing.gpus * pricing.gpu_second for pricing in workload.pricing.values())
     if not per_second or math.isinf(money):
@@ -224,14 +211,15 @@ def _affordable_minutes(workload: ConfigWorkload, money: float) -> tuple[str, bo
     return text, minutes < LOADING_MINUTES
 
 
-def _example(workload: ConfigWorkload) -> ShownPrompt:
+def _example(workload: Workload) -> ShownPrompt:
     problem = workload.problem
     name = min(problem.challenge.challengers if problem.challenge else problem.candidates)
-    request = workload.candidates[problem.candidates.index(name)].request(0)
+    request = workload.call(problem.candidates.index(name), 0).request()
+    assert isinstance(request, Request)
     return ShownPrompt(name, problem.tasks[0].id, request.messages, request.sampling)
 
 
-def _placement(workload: ConfigWorkload, groups: Sequence[Sequence[str]]) -> list[Placed]:
+def _placement(workload: Workload, groups: Sequence[Sequence[str]]) -> list[Placed]:
     turn = {name: number for number, names in enumerate(groups, 1) for name in names}
     return [
         Placed(
@@ -244,5 +232,5 @@ def _placement(workload: ConfigWorkload, groups: Sequence[Sequence[str]]) -> lis
             else 1,
             turn.get(name),
         )
-        for name, model in workload.models.items()
+        for name, model in workload.roster.models.items()
     ]

@@ -95,7 +95,7 @@ def as_challenge(
         changes |= {"k": min(config.k, len(pool)), "min_k": min(config.min_k, len(pool))}
     if cap and not ("holdout_budget" in config.model_fields_set and config.holdout_budget.is_share):
         changes["holdout_budget"] = Budget.parse(FOR_THE_CHECK)
-    return workload.challenging(Challenge(challengers, before, problem.grid), changes)
+    return workload.with_settings(changes, challenge=Challenge(challengers, before, problem.grid))
 
 
 def spent_by_challenge(ledger: Ledger, result: Result) -> tuple[int, float | None]:

@@ -13,7 +13,7 @@ def without_stale_known(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkl
     new: defaultdict[str, dict[str, list[str]]] = defaultdict(dict)
     for (row, column), answer in workload.known.items():
         name, task, candidate = problem.candidates[row], problem.tasks[column].id, workload.candidates[row]
-        model, gold = workload.models[candidate.model], None if answer.score is None else workload.gold(column)
+        model, gold = workload.project.model_of(name), None if answer.score is None else workload.gold(column)
         given = digest([answer.text, answer.score])[:12]
         asked = digest([model.model, model.revision, candidate.rendering.keys[column], gold])[:12]
         first = pins.get(name, {}).get(task)
@@ -24,12 +24,12 @@ def without_stale_known(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkl
     if new:
         with ledger.transaction():
             ledger.set_pins("known answer", {name: pins.get(name, {}) | each for name, each in new.items()})
-    return workload.without_known(stale)
+    return workload.remembering(stale=frozenset(stale))
 
 
 def changed_costs(ledger: Ledger, workload: ConfigWorkload) -> dict[str, object]:
-    """Those of the known answers, unless they are the first that the folder has seen."""
-    if not (costs := workload.known_costs):
+    """Those of the known answers, if the choice depends on them, unless they are the first that the folder has seen."""
+    if not (workload.problem.settings.for_policy and (costs := [answer.cost for answer in workload.known.values()])):
         return {}
     if (first := ledger.pins("known").get("costs")) is None:
         with ledger.transaction():

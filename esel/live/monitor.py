@@ -28,7 +28,7 @@ class Monitor:
         self.model_of = np.array([numbers[workload.queue_of(row)] for row in rows], dtype=np.intp)
 
     def state(self, name: str) -> ModelState:
-        speed, slots = self._cap.speeds[name], self._workload.concurrency[name]
+        speed, slots = self._cap.speeds[name], self._workload.roster.limits[name].slots
         replica_set = self._scheduler.replica_sets.get(name) if self._scheduler else None
         timings = speed.seconds_per_call, speed.latency, self._queues[name].stragglers(self._cap)
         if replica_set is None:

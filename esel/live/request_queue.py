@@ -20,6 +20,7 @@ from esel.core.errors import EselError, InputError, RunStopped
 from esel.live.lanes import Lanes
 from esel.live.progress import RECENT_ERRORS, RecentError
 from esel.live.spending.cap import SpendingCap
+from esel.models.roster import Limits
 from esel.models.workers import POLL_SECONDS, Worker
 
 MAX_WAIT_SECONDS = 300  # for a rate limit to lift
@@ -75,21 +76,12 @@ class ErrorWatch:
         return None
 
 
-@dataclass(frozen=True)
-class Limits:
-    slots: int  # of each replica
-    retries: int
-    first_backoff: float
-    max_error_rate: float
-    requests_per_minute: float | None = None
-
-
 class RequestQueue:
     """Owns the calls that wait for one model or function, and those that it has in flight."""
 
-    def __init__(self, name: str, worker: Worker, limits: Limits) -> None:
-        self.name = name
-        self.watch = ErrorWatch(limits.max_error_rate)
+    def __init__(self, name: str, worker: Worker, limits: Limits, max_error_rate: float, first_backoff: float) -> None:
+        self.name, self._first_backoff = name, first_backoff
+        self.watch = ErrorWatch(max_error_rate)
         self.retried = self.errors = self.backlog = 0
         self.recent_errors: deque[RecentError] = deque(maxlen=RECENT_ERRORS)
         self._worker, self._limits = worker, limits
@@ -292,7 +284,7 @@ class RequestQueue:
         else:
             attempt.failures += 1
         doublings = min(attempt.failures + attempt.throttles - 1, 20)
-        backoff = min(self._limits.first_backoff * 2**doublings, 60) * random.uniform(0.75, 1.25)
+        backoff = min(self._first_backoff * 2**doublings, 60) * random.uniform(0.75, 1.25)
         due = now + (failure.retry_after or backoff)
         if failure.fault is Fault.THROTTLED:
             if now >= self._paused_until:

@@ -20,7 +20,7 @@ def _cut_replies(ledger: Ledger, workload: ConfigWorkload) -> dict[Key, tuple[En
         for key in (Key(source, asked) for (asked,) in ledger.ask(query, (source, SMALLEST_WINDOW))):
             if (cell := next(workload.candidates.cells_of(key), None)) and (entry := ledger.find(key)):
                 candidate, answer = workload.candidates[cell[0]], entry.answer
-                backend = workload.models[candidate.model].backend
+                backend = workload.roster.models[candidate.model].backend
                 reason = reply_cut(answer, candidate.sampling, knows_window=backend == "vllm")
                 if backend == "openai" and candidate.rendering.lengths[cell[1]] > 4 * answer.input_tokens:
                     reason = reason or prompt_cut(answer, candidate.request(cell[1]).messages)
@@ -32,12 +32,16 @@ def _cut_replies(ledger: Ledger, workload: ConfigWorkload) -> dict[Key, tuple[En
 def raised_windows(ledger: Ledger, workload: ConfigWorkload) -> dict[str, int]:
     """How often each model's `max_model_len` has been raised while some request was too long for it."""
     pins, new = ledger.pins("window"), {}
-    cut = _cut_replies(ledger, workload) if any(each.backend == "vllm" for each in workload.models.values()) else {}
-    for model in workload.models.values():
+    cut = (
+        _cut_replies(ledger, workload)
+        if any(each.backend == "vllm" for each in workload.roster.models.values())
+        else {}
+    )
+    for model in workload.roster.models.values():
         if isinstance(model, VllmConfig):
             key, stated = model_key(model), model.engine.get("max_model_len")
             window = stated if isinstance(stated, int) and stated > 0 else None
-            sources = {source for source, own in workload.model_keys.items() if own == key}
+            sources = workload.roster.sources_of(key)
             answers = [entry.answer for (source, _), (entry, _) in cut.items() if source in sources]
             filled = max((each.input_tokens + each.output_tokens + 1 for each in answers), default=window)
             before, times = pins.get(key, (filled if window else None, 0))

@@ -12,8 +12,7 @@ from dataclasses import dataclass, field
 from esel.core.calls import Answer, Call, Response
 from esel.core.errors import RunStopped
 from esel.core.hashing import digest
-from esel.live.workloads.base import Workload
-from esel.live.workloads.from_config import ConfigWorkload
+from esel.live.workloads.base import AnyWorkload, Workload
 from esel.models.backends.weights import weights_in
 from esel.models.config.models import LocalModelConfig, OpenAIConfig
 from esel.models.config.sources import SERVED, model_key
@@ -28,13 +27,14 @@ class ModelReplaced(RunStopped):
     """The selection must begin again, with the workload that `as_served` gives."""
 
 
-def as_served(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
+def as_served(ledger: Ledger, workload: AnyWorkload) -> AnyWorkload:
     """The workload, with each endpoint's answers filed under the model that is behind it now."""
     pins = _with_local_weights(ledger, workload)
     workload = workload.served_as({key: now for key, (first, now) in pins.items() if now != first})
     stored = {source: _without_served(text) for source, text in ledger.sources().items()} if pins else {}
+    pin_of = {source: pin for key, pin in pins.items() for source in workload.roster.sources_of(key)}
     for source, description in workload.sources().items():
-        if pin := pins.get(workload.model_keys[source]):  # its first replies came in under the model before it
+        if pin := pin_of.get(source):  # its first replies came in under the model before it
             others = [each for each, text in stored.items() if each != source and text == _without_served(description)]
             query = "SELECT id FROM answers WHERE source = ? AND served = ?"
             if moved := [number for each in others for (number,) in ledger.ask(query, (each, pin[1]))]:
@@ -44,12 +44,12 @@ def as_served(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
     return workload
 
 
-def _with_local_weights(ledger: Ledger, workload: ConfigWorkload) -> dict[str, list[str]]:
+def _with_local_weights(ledger: Ledger, workload: Workload) -> dict[str, list[str]]:
     """The first and the present model behind each name. One that is loaded from a folder is known by its files."""
     pins, new = ledger.pins(SERVED), {}
-    for model in workload.models.values():
+    for model in workload.roster.models.values():
         names = [model.model, getattr(model, "lora", None)] if isinstance(model, LocalModelConfig) else []
-        if folders := [path for name in filter(None, names) if (path := workload.project.folder / name).is_dir()]:
+        if folders := [path for name in filter(None, names) if (path := workload.roster.folder / name).is_dir()]:
             key, now = model_key(model), f"the weights {weights_in(folders)}"
             if (pin := pins.get(key, [now, ""]))[1] != now:
                 new[key] = [pin[0], now]
@@ -97,7 +97,7 @@ class ServedWatch:
 
     def __init__(self, ledger: Ledger, workload: Workload) -> None:
         self._ledger, self._pins = ledger, ledger.pins(SERVED)
-        models = workload.models if isinstance(workload, ConfigWorkload) else {}
+        models = workload.roster.models
         watched = {name: each for name, each in models.items() if isinstance(each, OpenAIConfig) and not each.router}
         self._keys = {name: model_key(each) for name, each in watched.items()}
         self._replies = {key: _Replies() for key in self._keys.values()}

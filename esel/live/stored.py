@@ -1,27 +1,48 @@
 """Recognises a workload in a ledger that an earlier release, or an earlier form of its config, wrote."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import cast
 
 from esel.core.calls import Entry, Query, reply_limit
+from esel.core.errors import some
 from esel.core.hashing import digest
 from esel.live.imported import changed_costs, without_stale_known
 from esel.live.room import raised_windows, set_aside
 from esel.live.served import as_served
 from esel.live.versions import on_its_split
-from esel.live.workloads.base import Workload
+from esel.live.workloads.base import AnyWorkload, Workload
+from esel.live.workloads.candidates import Renderings
 from esel.live.workloads.from_config import ConfigWorkload
+from esel.live.workloads.renames import stored_names
+from esel.models.config.sources import Sources
+from esel.models.graders.text import final_answer, has_channels
+from esel.models.judging.prompts import CHECKING, COMPARING, bare_verdict
 from esel.store.ledger import Ledger
 
 
-def as_stored(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
+def as_stored(ledger: Ledger, workload: AnyWorkload) -> AnyWorkload:
     """The workload, knowing all that the folder has settled about its tasks, models and candidates."""
+    if isinstance(workload, ConfigWorkload):
+        return cast(AnyWorkload, _migrated(ledger, workload))
+    return as_served(ledger, workload)
+
+
+def _migrated(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
     today = _as_stored(ledger, workload)
     if _is_finished(ledger, today):
         return today
     if workload.project.reread and ledger.ask("SELECT 1 FROM answers WHERE served IS NULL LIMIT 1"):
-        if _is_finished(ledger, earlier := _as_stored(ledger, workload.with_earlier_variables())):
+        project = workload.project.with_earlier_variables()  # as the releases read them, by YAML 1.1
+        earlier = _as_stored(ledger, workload.changed(project=project, renderings=Renderings(project)))
+        if _is_finished(ledger, earlier):
             return earlier
-        today = today.warning_of_variables()
+        changes = some([f"{text} as {value}" for text, value in project.reread.items()], 3)
+        warning = (
+            f"In vars, an earlier esel read {changes}. They are now read as written, so answers that it bought with "
+            "the other values are not used."
+        )
+        today = today.remembering(warnings=[warning])
     set_aside(ledger, today)
     return today
 
@@ -33,10 +54,20 @@ def _is_finished(ledger: Ledger, workload: Workload) -> bool:
 
 
 def _as_stored(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
-    workload = on_its_split(ledger, workload).with_stored_sources(ledger.sources(), _adopted_judges(ledger, workload))
+    workload = with_stored_sources(on_its_split(ledger, workload), ledger.sources(), _adopted_judges(ledger, workload))
     workload = without_stale_known(ledger, as_served(ledger, workload))
-    workload = workload.renewed(raised_windows(ledger, workload) | changed_costs(ledger, workload))
-    return _as_its_selection(ledger, workload.having_seen(_overlong_replies(ledger, workload)))
+    workload = workload.remembering(renewals=raised_windows(ledger, workload) | changed_costs(ledger, workload))
+    return _as_its_selection(ledger, workload.remembering(longest=_overlong_replies(ledger, workload)))
+
+
+def with_stored_sources(
+    workload: ConfigWorkload, stored: Mapping[str, str], adopted: Mapping[str, str]
+) -> ConfigWorkload:
+    """Filing its answers under an earlier release's hashes, where a ledger has those."""
+    hashes = Sources(workload.project.file.numbers, stored, adopted).served_as(workload.hashes.served)
+    for each in workload.roster.callers.values():
+        hashes.of(each.description)
+    return workload.changed(hashes=hashes) if hashes.earlier or hashes.warnings else workload
 
 
 def _adopted_judges(ledger: Ledger, workload: ConfigWorkload) -> dict[str, str]:
@@ -64,12 +95,21 @@ def _overlong_replies(ledger: Ledger, workload: ConfigWorkload) -> dict[str, int
 
 def _as_its_selection(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
     graders = {row.grader for row in ledger.selections()}
-    if workload.grader_identity in graders and workload.grading not in graders:
-        entries = stored_entries(ledger, workload, ledger.answer_count())
-        workload = workload.with_earlier_reading((source, entry.answer) for source, entry, _ in entries)
+    if workload.grader_identity in graders and workload.grading not in graders and _reads_as_before(ledger, workload):
+        workload = workload.changed(reading="")
     if any(row.job == workload.identity for row in ledger.selections()):
         return workload
     return _on_its_schedule(ledger, _under_its_names(ledger, workload))
+
+
+def _reads_as_before(ledger: Ledger, workload: ConfigWorkload) -> bool:
+    """Whether every known and stored answer is still read as the first release read it."""
+    judge, entries = workload.judge and workload.judge.source, stored_entries(ledger, workload, ledger.answer_count())
+    texts = [("", each.text) for each in workload.known.values()] + [(each[0], each[1].answer.text) for each in entries]
+    return not any(
+        has_channels(text) or (source == judge and text and not bare_verdict(final_answer(text), COMPARING + CHECKING))
+        for source, text in texts
+    )
 
 
 def _on_its_schedule(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
@@ -79,7 +119,7 @@ def _on_its_schedule(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload
     jobs = {row.job for row in ledger.selections() if row.result}
     if not jobs or workload.identity in jobs:
         return workload
-    in_rounds = workload.scheduled("rounds")
+    in_rounds = workload.with_settings({"schedule": "rounds"})
     return in_rounds if in_rounds.identity in jobs else workload
 
 
@@ -89,7 +129,8 @@ def _under_its_names(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload
         if source in workload.candidates.sources:
             for query in queries:
                 first.setdefault(workload.problem.candidates[query.row], entry.buyer[0])
-    return workload.with_stored_names(first)
+    names, models = stored_names(workload.project.pairings, first)
+    return workload.changed(memory=replace(workload.memory, names=names), stored_models=models) if names else workload
 
 
 def stored_entries(ledger: Ledger, workload: Workload, baseline: int) -> Iterator[tuple[str, Entry, list[Query]]]:

@@ -8,17 +8,15 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 from esel.core.errors import EselError, plural
 from esel.core.inputs.content import Content, FieldPath, changed_fields, contents_of
 from esel.core.inputs.names import canonical_ids, canonical_name, join_twins
 from esel.core.outcomes import TaskLabel
-from esel.live.workloads.base import Workload
+from esel.live.workloads.base import AnyWorkload, Workload
 from esel.live.workloads.from_function import COMPARE, SOLVES, Filing, FunctionWorkload
 from esel.store.ledger import Ledger
-
-AnyWorkload = TypeVar("AnyWorkload", bound=Workload)
 
 
 def on_its_split(ledger: Ledger, workload: AnyWorkload) -> AnyWorkload:

@@ -74,6 +74,10 @@ class Pricing:
     def output(self) -> float:
         return self.tiers[0].output * A_TOKEN
 
+    @property
+    def by_tokens(self) -> bool:
+        return bool(self.input or self.output)
+
     def flat(self, model: ModelConfig) -> dict[str, float] | None:
         """As a config would state it, for a short prompt."""
         if model.price or not self.priced:
@@ -92,7 +96,7 @@ class Pricing:
 
     def worst(self, call: Call, more_tokens: int = 0) -> Money:
         """The most that this call can cost, if its reply has a limit. No token is shorter than a byte."""
-        if not (self.input or self.output):
+        if not self.by_tokens:
             return self.call
         request = call.request()
         assert isinstance(request, Request)
@@ -119,7 +123,7 @@ class Pricing:
 
     def cost_now(self, answer: Answer) -> float | None:
         """In dollars: what a stored answer would cost at these prices, with no discount for a cache."""
-        if self.priced and (answer.input_tokens or answer.output_tokens or not (self.input or self.output)):
+        if self.priced and (answer.input_tokens or answer.output_tokens or not self.by_tokens):
             return as_dollars(self._for(answer.input_tokens, answer.output_tokens, 0, answer.cache_write_tokens))
         return answer.cost
 

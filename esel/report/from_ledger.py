@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from esel.core.calls import Answer, Call, Key, PendingQuery, Query, Recorded, outcome_code
+from esel.core.calls import Answer, Call, Key, PendingQuery, Query, Recorded, Request, outcome_code
 from esel.core.inputs.records import as_text
 from esel.core.outcomes import MISSED, UNASKED, Cells, Floats, Grade, Indices, Miss, parse_grade
 from esel.live.resume import own_rows
@@ -118,7 +118,10 @@ class LedgerSource(Source):
         return ABSTAINS if answer is None else self._workload.ballot(column, answer)
 
     def question(self, row: int, column: int) -> str | None:
-        assert isinstance(self._workload, FunctionWorkload)
+        if not isinstance(self._workload, FunctionWorkload):
+            request = cast(Request, self._workload.call(row, column).request())
+            asked = (as_text(turn.get("content")) for turn in reversed(request.messages) if turn["role"] == "user")
+            return next(asked, None)
         task = self._workload.task(column)
         fields = [task.get(name) if isinstance(task, Mapping) else getattr(task, name, None) for name in TEXT_FIELDS]
         return next((field for field in fields if isinstance(field, str)), None)
@@ -152,10 +155,6 @@ class ConfigSource(LedgerSource):
             entry = self._ledger.find(self._workload.call(row, column).key)
             answer = entry.answer if entry else None
         return None if answer is None or answer.score is not None else answer.text or ""
-
-    def question(self, row: int, column: int) -> str | None:
-        messages = self._workload.candidates[row].request(column).messages
-        return next((as_text(turn.get("content")) for turn in reversed(messages) if turn["role"] == "user"), None)
 
     def deployment(self, row: int) -> Deployment:
         return deployment_of(self._workload, row)

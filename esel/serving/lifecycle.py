@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from esel.core.errors import InputError, plural
-from esel.core.outcomes import as_sign
 from esel.models.backends import load_backend
-from esel.models.config.models import FunctionJudge, LocalModelConfig, ModelConfig, OpenAIConfig
-from esel.models.function_workers import ConcurrentWorker
+from esel.models.config.models import OpenAIConfig
 from esel.models.pricing import Pricing
 from esel.models.replicas.scheduler import Cluster, ReplicaScheduler
+from esel.models.roster import Roster
+from esel.models.workers import Worker
 from esel.serving.clients import Client, EndpointClient, WorkerClient
 from esel.serving.server import Server, ServerLimits
 from esel.serving.service import Service
@@ -49,10 +49,6 @@ class _Unmetered:
         """Nothing is recorded."""
 
 
-def local_models(service: Service) -> dict[str, ModelConfig]:
-    return {name: each for name, each in service.sections.items() if isinstance(each, LocalModelConfig)}
-
-
 async def run_server(
     service: Service,
     listener: socket.socket,
@@ -65,13 +61,15 @@ async def run_server(
         stack.callback(service.method.close)
         scheduler = None
         if cluster:
-            models = local_models(service)
-            places = {name: service.place(name) for name in models}
-            scheduler = ReplicaScheduler(models, places, None, cluster, _Unmetered())
+            scheduler = ReplicaScheduler(service.roster.local(), cluster, _Unmetered())
             scheduler.open()
             stack.push_async_callback(scheduler.close)
-        for name in service.sections:
-            service.clients[name] = await _client(service, name, scheduler, options.timeout, stack)
+        functions = service.roster.function_workers()
+        for worker in functions.values():
+            stack.push_async_callback(worker.close)
+        workers: dict[str, Worker] = {**functions, **(scheduler.replica_sets if scheduler else {})}
+        for name in service.roster.limits:
+            service.clients[name] = await _client(service.roster, name, workers, options.timeout)
             stack.push_async_callback(service.clients[name].close)
         server = Server(service, options.limits, options.key)
         await server.start(listener)
@@ -92,23 +90,16 @@ async def _until(stops: asyncio.Queue[None], work: Coroutine[Any, Any, None]) ->
             task.cancel()
 
 
-async def _client(
-    service: Service, name: str, scheduler: ReplicaScheduler | None, timeout: float | None, stack: AsyncExitStack
-) -> Client:
-    section = service.sections[name]
-    if isinstance(section, OpenAIConfig):
-        try:
-            untimed = section.model_copy(update={"timeout": 0})  # the client keeps the time
-            return EndpointClient(await load_backend(untimed), section, timeout)
-        except InputError as error:
-            raise InputError(f"{service.place(name)}: {error}.") from None
-    if isinstance(section, FunctionJudge):
-        assert service.method.judge
-        worker = ConcurrentWorker(service.method.judge.function(), as_sign, section.concurrency)
-        stack.push_async_callback(worker.close)
-        return WorkerClient(worker, section.concurrency, timeout or FUNCTION_SECONDS, section.retries)
-    assert scheduler
-    return WorkerClient(scheduler.replica_sets[name], section.concurrency, timeout or section.timeout, section.retries)
+async def _client(roster: Roster, name: str, workers: Mapping[str, Worker], timeout: float | None) -> Client:
+    model, limits = roster.models.get(name), roster.limits[name]
+    if not isinstance(model, OpenAIConfig):
+        seconds = timeout or (model.timeout if model else FUNCTION_SECONDS)
+        return WorkerClient(workers[name], limits.slots, seconds, limits.retries)
+    try:
+        untimed = model.model_copy(update={"timeout": 0})  # the client keeps the time
+        return EndpointClient(await load_backend(untimed), model, timeout)
+    except InputError as error:
+        raise InputError(f"{roster.places[name]}: {error}.") from None
 
 
 async def _watch(service: Service, server: Server, scheduler: ReplicaScheduler | None, options: ServerOptions) -> None:

@@ -2,14 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from esel.core.budget import as_dollars
 from esel.core.calls import Answer, Failure, Fault, Response
-from esel.models.config.models import FunctionJudge, ModelConfig
 from esel.models.judging.judge import JUDGE_QUEUE
-from esel.models.pricing import Pricing
+from esel.models.roster import Roster
 from esel.serving.clients import Client
 from esel.serving.methods import Method
 from esel.serving.metrics import Metrics
@@ -33,19 +32,8 @@ class Service:
         self.system, self.method, self._log = system, method, log
         self.reader = TaskReader(system, method.fields)
         self.clients: dict[str, Client] = {}
-        self.model_of = {member: system.setup.pairings[member].model for member in system.members}
-        if method.judge:
-            self.model_of[JUDGE_QUEUE] = method.judge.queue
-        self.metrics = Metrics(self.model_of)
-        config = system.setup.config
-        sections: dict[str, ModelConfig | FunctionJudge | None] = {JUDGE_QUEUE: config.judge, **config.models}
-        self.sections: Mapping[str, ModelConfig | FunctionJudge] = {
-            name: section for name in self.model_of.values() if (section := sections[name])
-        }
-        self._pricing = {
-            name: Pricing.of_function(each.max_call_cost) if isinstance(each, FunctionJudge) else Pricing.of_model(each)
-            for name, each in self.sections.items()
-        }
+        self.roster = Roster.of(system.setup, system.members, method.judge)
+        self.metrics = Metrics(self.roster.callers)
         self._logged_at: dict[str, float] = {}
 
     @property
@@ -55,9 +43,6 @@ class Service:
             return "loading" if "loading" in states else "down"
         return "ok" if states == {"ok"} else "degraded"
 
-    def place(self, model: str) -> str:
-        return self.system.setup.file.place(*(["judge"] if model == JUDGE_QUEUE else ["models", model]))
-
     def warn(self, topic: str, text: str) -> None:
         if (now := time.monotonic()) > self._logged_at.get(topic, -LOG_SECONDS) + LOG_SECONDS:
             self._logged_at[topic] = now
@@ -65,8 +50,8 @@ class Service:
 
     async def call(self, who: str, request: object) -> tuple[Response, float | None]:
         """And its cost in dollars, where that is known."""
-        model, began = self.model_of[who], time.monotonic()
-        response, pricing = await self.clients[model].ask(request), self._pricing[model]
+        model, began = self.roster.callers[who].queue, time.monotonic()
+        response, pricing = await self.clients[model].ask(request), self.roster.pricing[model]
         cost = None if pricing.gpu_second else pricing.cost(response, pricing.call)
         dollars = None if cost is None else as_dollars(cost)
         self.metrics.count(who, response, time.monotonic() - began, dollars)

@@ -9,7 +9,7 @@ from esel.core.errors import InputError, suggest
 from esel.core.inputs.yaml_file import YamlFile
 from esel.core.redaction import Redactor
 from esel.core.result import Result
-from esel.models.config.models import FunctionJudge, JudgeConfig, ModelConfig, merge_sampling
+from esel.models.config.models import FunctionJudge, JudgeConfig
 from esel.models.config.project import Setup
 from esel.models.config.stored import LACKING, read_stored_config, stored_config_path
 from esel.store.details import Deployment
@@ -35,13 +35,6 @@ class System:
     def judge(self) -> JudgeConfig | None:
         """One that compares answers. One that checks them against a reference is of no use without it."""
         return self.setup.config.judge if self.setup.config.grader is None else None
-
-    def model(self, member: str) -> ModelConfig:
-        return self.setup.config.models[self.setup.pairings[member].model]
-
-    def sampling(self, member: str) -> dict[str, Any]:
-        prompt = self.setup.pairings[member].prompt
-        return merge_sampling(self.setup.config.sampling, self.model(member).sampling, prompt.sampling)
 
 
 def open_system(path: Path, config: Path | None = None) -> System:
@@ -72,7 +65,7 @@ def _masked(system: System) -> str | None:
     """A part that is needed, and from which something was left out."""
     setup = system.setup
     parts = {
-        member: (system.model(member).model_copy(update={"prompts": None}), setup.pairings[member].prompt)
+        member: (setup.model_of(member).model_copy(update={"prompts": None}), setup.pairings[member].prompt)
         for member in system.members
     }
     everything = {
@@ -96,11 +89,11 @@ def _changes(system: System, deployments: Sequence[Deployment], config: Path) ->
     for measured in deployments:
         if measured.name not in system.members or not measured.prompt:
             continue
-        model, prompt = system.model(measured.name), system.setup.pairings[measured.name].prompt
+        model, prompt = system.setup.model_of(measured.name), system.setup.pairings[measured.name].prompt
         now = {key: getattr(model, key, None) for key in ("model", "revision", "base_url", "lora", "system_prompt")}
         now["prompt"] = prompt.model_dump(exclude={"sampling"}, exclude_defaults=True)
         defaults = (measured.sampling or {}) if model.backend == "transformers" else {}  # which the record spells out
-        now["sampling"] = {**defaults, **system.sampling(measured.name)}
+        now["sampling"] = {**defaults, **system.setup.sampling_of(measured.name)}
         now = Redactor([measured.api_key_env]).data(now)
         if changed := [key for key, value in now.items() if value != getattr(measured, key)]:
             yield (

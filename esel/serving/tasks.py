@@ -8,7 +8,6 @@ from esel.core.calls import Messages, Request
 from esel.core.errors import InputError
 from esel.core.inputs.records import Record, as_name, is_blank, unpacked
 from esel.core.inputs.templates import Template
-from esel.models.config.prompts import Prompt
 from esel.serving.protocol import ChatRequest, check_content, check_image, invalid
 from esel.serving.system import System
 
@@ -32,12 +31,10 @@ class TaskReader:
         """`other_fields` are those that a judge reads, the first of which is its question."""
         setup, config = system.setup, system.setup.config
         pairings = [setup.pairings[member] for member in system.members]
-        self._prompts: dict[tuple[str, bool], Prompt] = {}  # by where it is written, and whether system text is merged
-        self._members: list[tuple[str, tuple[str, bool], dict[str, Any]]] = []
-        for member, pairing in zip(system.members, pairings, strict=True):
-            variant = pairing.place, system.model(member).system_prompt == "merge"
-            self._prompts[variant] = Prompt(pairing.prompt, f"the prompt {pairing.prompt_name}", setup.variables)
-            self._members.append((member, variant, system.sampling(member)))
+        self._members = [
+            (member, setup.prompt_of(member, for_clients=True), setup.sampling_of(member)) for member in system.members
+        ]
+        self._prompts = list(dict.fromkeys(prompt for _, prompt, _ in self._members))
         marker, group = getattr(config.grader, "marker", None), config.fields.group or "group"
         self._marker = Template(marker, "the grader's marker", setup.variables) if marker else None
         self._group = Template(group, "fields.group", setup.variables) if "{{" in group else group
@@ -45,7 +42,7 @@ class TaskReader:
             {name for pairing in pairings if (name := getattr(pairing.prompt, key))}
             for key in ("messages", "images", "tools")
         )
-        in_prompts = {name for prompt in self._prompts.values() for name in prompt.fields}
+        in_prompts = {name for prompt in self._prompts for name in prompt.fields}
         used = in_prompts.union(other_fields, self._marker.fields if self._marker else ())
         self.text_fields = sorted(
             used - self._conversations - self._images - self._tools,
@@ -65,9 +62,9 @@ class TaskReader:
         if conversations and not messages:
             raise invalid("messages", "The members' prompts take a conversation, so give at least one message.")
         missing = [name for name in self.text_fields if name not in given]
-        may_need_no_text = not (missing and text.strip()) or len(missing) < len(self.text_fields)
+        fillable = missing if text.strip() else []
         fields = {**dict.fromkeys(self._images, images), **dict.fromkeys(self._tools, request.tools), **given}
-        for filled in [*[None] * may_need_no_text, *(missing if text.strip() else ())]:
+        for filled in fillable if fillable and fillable == self.text_fields else [None, *fillable]:
             turns = messages[:last] if filled and self._adds_last_message else messages
             own = {**fields, **dict.fromkeys(conversations, turns), **({filled: text} if filled else {})}
             try:
@@ -77,8 +74,10 @@ class TaskReader:
                 continue
             if not conversations and len(messages) > bool(filled):
                 task.ignored.append("messages other than the last from the user" if filled else "messages")
-            task.ignored += ["tools"] * bool(request.tools and not self._tools)
-            task.ignored += ["images"] * bool(images and not (self._images or conversations))
+            if request.tools and not self._tools:
+                task.ignored.append("tools")
+            if images and not (self._images or conversations):
+                task.ignored.append("images")
             return task
         if len(missing) > 1:
             raise invalid(
@@ -91,10 +90,10 @@ class TaskReader:
         raise invalid("fields", fault)
 
     def _task(self, record: Record, ignored: list[str]) -> ServedTask:
-        bare = {each: prompt.request(record, {}, merge_system=each[1]) for each, prompt in self._prompts.items()}
+        bare = {prompt: prompt.request(record, {}) for prompt in self._prompts}
         requests = {
-            member: Request(bare[variant].messages, sampling | bare[variant].sampling)
-            for member, variant, sampling in self._members
+            member: Request(bare[prompt].messages, sampling | bare[prompt].sampling)
+            for member, prompt, sampling in self._members
         }
         for name in self._other_fields:
             record.require(name, "which the judge is shown")

@@ -21,9 +21,9 @@ def start(tmp_path, make, *, count=20):
 
 def asked(workload, fields):
     column = next(column for column, record in enumerate(workload.records) if record.fields == fields)
-    return column, Prompt(workload.config.prompts["bare"], "", {}).render(workload.records[column], merge_system=False)[
-        -1
-    ]["content"]
+    return column, Prompt(workload.config.prompts["bare"], "", {}, workload.project.folder, merge_system=False).render(
+        workload.records[column]
+    )[-1]["content"]
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ class InProcessCluster:
     """A `Cluster` with no GPUs, whose engines run on the caller's event loop."""
 
     def __init__(self, workload):
-        self._models = workload.models
+        self._models = workload.roster.models
 
     def engine(self, model, node):
         return InProcessEngine(model, self._models[model])

@@ -16,7 +16,7 @@ from unittest import mock
 from esel.core.calls import Answer, CallId, Request, Response
 from esel.core.result import Result
 from esel.live.supervisor import Supervisor
-from esel.live.workloads.from_config import ConfigWorkload
+from esel.live.workloads.base import Workload
 from esel.models.replicas.placement import Node, Resources
 from esel.models.workers import ReplicaDied, TaskPool
 from esel.store.ledger import Ledger
@@ -61,7 +61,7 @@ class Process:
     """An `Engine`. Like an actor, it waits until its node has the GPUs, and holds them until it is ended."""
 
     def __init__(self, cluster: "Simulation", model: str, node: str | None) -> None:
-        self.model, self.node, self.resources = model, node, Resources.of(cluster.workload.models[model])
+        self.model, self.node, self.resources = model, node, Resources.of(cluster.workload.roster.models[model])
         self.devices: tuple[int, ...] = ()
         self.dead = self.hung = False
         self._cluster, self._pool = cluster, TaskPool(self._generate)
@@ -108,7 +108,7 @@ class Simulation:
 
     def __init__(
         self,
-        workload: ConfigWorkload,
+        workload: Workload,
         nodes: Sequence[Node],
         reply: Callable[[str, Request], Answer],
         load_seconds: float = 120,

@@ -69,7 +69,7 @@ class SpendingCap:
             row, worst = max(usual_worst_cases(workload).items(), key=lambda each: each[1])
             self.warnings = [*self._unpriced_calls(), *self._large_worst_case(workload.queue_of(row), worst)]
         # It does not depend on the calls in flight: if concurrency mattered, so would the size of the cluster.
-        most = math.inf if self.clock or (self.is_money and workload.charges_gpu_time) else MAX_RESERVE * worst
+        most = math.inf if self.clock or (self.is_money and workload.roster.charges_gpu_time) else MAX_RESERVE * worst
         own = (self.limit or 0) - (problem.challenge.spent_before if problem.challenge else 0)
         self.reserve = int(min(own // 20, most)) if self._durable or self.clock else 0
 

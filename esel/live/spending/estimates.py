@@ -42,7 +42,7 @@ class DollarCosts(CallCosts):
 
     def __init__(self, workload: Workload) -> None:
         self._workload, self._usual = workload, usual_worst_cases(workload)
-        self.charges_time = workload.charges_gpu_time
+        self.charges_time = workload.roster.charges_gpu_time
         self._totals: Counter[int | str | None] = Counter()  # of a row, a model, or the judge
         self._counts: Counter[int | str | None] = Counter()
         self._paid_calls: Counter[str] = Counter()

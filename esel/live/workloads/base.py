@@ -1,9 +1,10 @@
 """What a session needs to know about the things it evaluates. A config and a user's function each provide it."""
 
 import copy
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Self
+from typing import Self, TypeVar
 
 from esel.core.budget import Money
 from esel.core.calls import Answer, Call, Entry, Plan, Query
@@ -11,18 +12,26 @@ from esel.core.errors import InputError
 from esel.core.hashing import digest
 from esel.core.outcomes import PARTIAL_CREDIT, Grade, Miss, Verdict, as_grade
 from esel.live.workloads.labels import Labelling
+from esel.models.config.sources import Sources
+from esel.models.graders.grader import Grader
 from esel.models.pricing import Pricing
+from esel.models.roster import Roster
 from esel.selection.problem import Problem
 
 
 class Workload(ABC):
-    """Owns a problem, and turns each of its queries into a plan of calls."""
+    """Owns a problem, and turns each of its queries into a plan of calls.
+
+    One whose roster is made from a `Setup` can be given to `esel.api.run`, for Ray, GPUs and a dry run.
+    """
 
     problem: Problem
     labelling: Labelling
-    pricing: Mapping[str, Pricing]  # by queue
-    concurrency: Mapping[str, int]  # likewise, for one replica
+    roster: Roster
+    hashes = Sources({})  # for its roster; they know which model now answers under each name
+    grader: Grader | None = None
     started_at: float  # by `time.monotonic`, for a budget in time
+    notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     identity: str  # with `grading`, equal for two runs exactly when they are the same selection
     grader_identity: str = ""
@@ -30,12 +39,19 @@ class Workload(ABC):
     reading: str = ""  # the version of how all graders and judges read a reply
     dropped: Mapping[str, str] = {}  # models that did not load, and why
     stored_models: Mapping[str, str] = {}  # the name that the ledger has for each model that has been renamed
-    judge_queue: str | None = None  # the queue whose calls wait for the others' answers
 
     def labelled(self, labelling: Labelling) -> Self:
-        return self if labelling == self.labelling else self._with(labelling=labelling)
+        return self if labelling == self.labelling else self.changed(labelling=labelling)
 
-    def _with(self, **changes: object) -> Self:
+    def served_as(self, served: Mapping[str, str]) -> Self:
+        return self if served == self.hashes.served else self.changed(hashes=self.hashes.served_as(served))
+
+    def without(self, dropped: Mapping[str, str]) -> Self:
+        """With the candidates of these models excluded, and a warning that gives each one's reason."""
+        raise InputError("Its candidates cannot be left out.")
+
+    def changed(self, **changes: object) -> Self:
+        """A copy with these attributes, and with all that follows from them worked out again."""
         changed = copy.copy(self)
         vars(changed).update(changes)
         changed._arrange()
@@ -43,16 +59,16 @@ class Workload(ABC):
 
     @abstractmethod
     def _arrange(self) -> None:
-        """Work out the problem, and all that follows from it."""
+        """Work out the problem, the roster and the identity."""
 
     @property
-    def charges_gpu_time(self) -> bool:
-        """Whether any GPU time has a price."""
-        return any(pricing.gpu_second for pricing in self.pricing.values())
+    def pricing(self) -> Mapping[str, Pricing]:
+        return self.roster.pricing
 
     @property
-    def uses_gpus(self) -> bool:
-        return any(pricing.gpus for pricing in self.pricing.values())
+    def judge_queue(self) -> str | None:
+        """The queue whose calls wait for the others' answers."""
+        return self.roster.judge.queue if self.roster.judge else None
 
     @property
     def grading(self) -> str:
@@ -63,20 +79,25 @@ class Workload(ABC):
     def plan(self, query: Query) -> Plan: ...
 
     @abstractmethod
+    def call(self, row: int, column: int) -> Call:
+        """The call for a candidate's answer."""
+
     def queue_of(self, row: int | None) -> str:
         """Which queue makes a candidate's answers, or with no row the verdicts."""
+        return self.judge_queue or "" if row is None else self.roster.callers[self.problem.candidates[row]].queue
 
     def worst(self, row: int | None, column: int) -> Money:
         """The most that such a call on this task can cost."""
-        return self.pricing[self.queue_of(row)].call
+        pricing = self.pricing[self.queue_of(row)]
+        return pricing.worst(self.call(row, column)) if row is not None and pricing.by_tokens else pricing.call
 
     def answer_call(self, row: int, column: int) -> Call | None:
         """The call for a candidate's answer, if it can be made ahead of the plans that need it."""
         return None
 
-    @abstractmethod
     def sources(self) -> Mapping[str, str]:
         """Every key's source, with a description for people who read the ledger."""
+        return {each.source: json.dumps(each.description) for each in self.roster.callers.values()}
 
     @abstractmethod
     def served_by(self, source: str, entry: Entry) -> Iterable[Query]:
@@ -122,8 +143,10 @@ class Workload(ABC):
         """Where to file the verdict, if grading is too slow or too unsteady to repeat."""
         return None
 
-    def close(self) -> None:  # noqa: B027
+    def close(self) -> None:
         """End any child processes."""
+        if self.grader:
+            self.grader.close()
 
     def imported(self) -> Iterable[Query]:
         return ()
@@ -147,3 +170,6 @@ class Workload(ABC):
     def queues_in_order(self) -> list[str]:
         """By their first candidates, and then the judge's. Renaming a model does not change its place."""
         return list(dict.fromkeys([*map(self.queue_of, range(len(self.problem.candidates))), *self.pricing]))
+
+
+AnyWorkload = TypeVar("AnyWorkload", bound=Workload)

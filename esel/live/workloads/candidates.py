@@ -1,7 +1,7 @@
 """A config's candidates: what each is sent for a task, and the key that its answer is filed under."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,17 +12,16 @@ from esel.core.errors import InputError
 from esel.core.hashing import digest
 from esel.core.inputs.names import canonical_text
 from esel.core.inputs.records import Record
-from esel.models.config.models import merge_sampling
 from esel.models.config.project import Project
 from esel.models.config.prompts import Prompt
-from esel.models.config.sources import Sources
+from esel.models.roster import Roster
 
 
 class Rendering:
     """One prompt over all the tasks, shared by the models that use it. It keeps hashes, and renders on demand."""
 
-    def __init__(self, prompt: Prompt, tasks: Sequence[Record], merge_system: bool) -> None:
-        self._prompt, self._tasks, self._merge_system = prompt, tasks, merge_system
+    def __init__(self, prompt: Prompt, tasks: Sequence[Record]) -> None:
+        self._prompt, self._tasks = prompt, tasks
         self.keys: list[str] = []
         self.lengths: list[int] = []
         self.gists: list[int] = []  # equal, in this process, for requests that differ at most in their spacing
@@ -39,7 +38,7 @@ class Rendering:
 
     def in_order(self, places: Sequence[int]) -> "Rendering":
         """For the tasks at these places."""
-        ordered = Rendering(self._prompt, (), self._merge_system)
+        ordered = Rendering(self._prompt, ())
         for name in ("_tasks", "keys", "lengths"):
             setattr(ordered, name, list(map(getattr(self, name).__getitem__, places)))
         return ordered
@@ -53,7 +52,7 @@ class Rendering:
         return columns
 
     def request(self, column: int, sampling: dict[str, Any]) -> Request:
-        return self._prompt.request(self._tasks[column], sampling, merge_system=self._merge_system)
+        return self._prompt.request(self._tasks[column], sampling)
 
 
 def _gist(message: dict[str, Any]) -> str:
@@ -66,21 +65,18 @@ class Renderings:
 
     def __init__(self, project: Project) -> None:
         self._project, self._tasks = project, [task.record for task in project.tasks.values()]
-        self._made: dict[tuple[str, bool], Rendering] = {}
+        self._made: dict[Prompt, Rendering] = {}
 
     def of(self, candidate: str) -> Rendering:
-        project, pairing = self._project, self._project.pairings[candidate]
-        variant = (pairing.place, project.config.models[pairing.model].system_prompt == "merge")
-        if variant not in self._made:
-            prompt = Prompt(pairing.prompt, pairing.place, project.variables, project.folder)
+        if (prompt := self._project.prompt_of(candidate)) not in self._made:
             prompt.check_fields(self._tasks)
-            self._made[variant] = Rendering(prompt, self._tasks, variant[1])
-        return self._made[variant]
+            self._made[prompt] = Rendering(prompt, self._tasks)
+        return self._made[prompt]
 
     def texts(self) -> list[str | None]:
         """For each task, what is equal for those that every prompt puts in the same words."""
         for name in self._project.pairings:
-            with suppress(InputError):  # `Candidates` reports it, unless that candidate is excluded
+            with suppress(InputError):  # the workload reports it, unless that candidate is excluded
                 self.of(name)
         texts = zip(*(each.gists for each in self._made.values()), strict=True)
         return list(map(str, texts)) or [None] * len(self._tasks)
@@ -90,7 +86,6 @@ class Renderings:
 class Candidate:
     model: str
     sampling: dict[str, Any]
-    description: dict[str, object]
     source: str
     rendering: Rendering
 
@@ -103,25 +98,16 @@ class Candidate:
 
 
 class Candidates:
-    """Owns the candidates in the order of their rows. Building it renders every prompt, so that faults show at once."""
+    """Owns the candidates in the order of their rows."""
 
-    def __init__(
-        self, project: Project, names: Sequence[str], renderings: Renderings, places: Sequence[int], sources: Sources
-    ) -> None:
-        """`places` has each column's place in the task files."""
-        config = project.config
-        ordered: dict[Rendering, Rendering] = {}
+    def __init__(self, roster: Roster, renderings: Mapping[str, Rendering], places: Sequence[int]) -> None:
+        """`renderings` is by candidate, and `places` has each column's place in the task files."""
+        ordered = {each: each.in_order(places) for each in set(renderings.values())}
         self._candidates: list[Candidate] = []
         self.sources: defaultdict[str, list[int]] = defaultdict(list)  # the rows of each
-        for row, name in enumerate(names):
-            pairing = project.pairings[name]
-            model = config.models[pairing.model]
-            if (rendering := renderings.of(name)) not in ordered:
-                ordered[rendering] = rendering.in_order(places)
-            sampling = merge_sampling(config.sampling, model.sampling, pairing.prompt.sampling)
-            description = sources.describe(model) | {"sampling": sampling}
-            source = sources.of(description)
-            self._candidates.append(Candidate(pairing.model, sampling, description, source, ordered[rendering]))
+        for row, (name, rendering) in enumerate(renderings.items()):
+            model, sampling, _, source = roster.callers[name]
+            self._candidates.append(Candidate(model, sampling, source, ordered[rendering]))
             self.sources[source].append(row)
 
     def __getitem__(self, row: int) -> Candidate:

@@ -20,6 +20,7 @@ from esel.live.workloads.base import Workload
 from esel.live.workloads.labels import Labelling
 from esel.models.function_workers import Reader
 from esel.models.pricing import Pricing
+from esel.models.roster import Limits, Roster
 from esel.selection.problem import arrange
 
 SOLVES, COMPARE = "solves:", "compare"  # in a ledger's sources
@@ -73,14 +74,14 @@ class FunctionWorkload(Workload):
         self.candidates, self.tasks = dict(zip(names, candidates, strict=True)), tasks
         self.labelling = Labelling.of(labels, texts_of(tasks))
         self._filing = Filing(dict(zip(names, canonical_ids(names), strict=True)), {}, {})
-        self.pricing = {self.queue: Pricing.of_function(self.settings.max_call_cost)}
-        self.concurrency = {self.queue: self.settings.concurrency}
+        limits = Limits(self.settings.concurrency, self.settings.retries)
+        self.roster = Roster({self.queue: Pricing.of_function(self.settings.max_call_cost)}, {self.queue: limits})
         self._arrange()
         if self.problem.dollar_cap is not None and self.settings.max_call_cost is None:
             raise InputError("max_call_cost: a budget in dollars needs the most that one call can cost. Give it.")
 
     def filed(self, filing: Filing) -> "FunctionWorkload":
-        return self if filing == self._filing else self._with(_filing=filing)
+        return self if filing == self._filing else self.changed(_filing=filing)
 
     def _arrange(self) -> None:
         names, candidates, tasks = self._filing
@@ -96,13 +97,12 @@ class FunctionWorkload(Workload):
 
     def plan(self, query: Query) -> Plan:
         row, column, rival = query
-        names, task, what = self.problem.candidates, self.problem.tasks[column].id, self._what[column]
         if rival is None:
-            key, request = Key(f"{SOLVES}{self._who[row]}", what), (self.task(column), self.candidates[names[row]])
-            (response,) = yield [Call(key, self.queue, lambda: request, (names[row], task), column, row)]
+            (response,) = yield [self.call(row, column)]
             if isinstance(response, Failure):
                 return Finding(Verdict.UNDECIDED, reason=response.message, blame=row)
             return Finding(answer=response)
+        names, task, what = self.problem.candidates, self.problem.tasks[column].id, self._what[column]
         rows = sorted([row, rival], key=self._who.__getitem__)
         key = Key(COMPARE, json.dumps([self._who[each] for each in rows]) + what)
         arguments = (self.task(column), *(self.candidates[names[each]] for each in rows))
@@ -111,6 +111,11 @@ class FunctionWorkload(Workload):
         if isinstance(response, Failure):
             return Finding(Verdict.UNDECIDED, reason=response.message)
         return Finding(by_sign((response.score or 0) * (1 if rows[0] == row else -1)))
+
+    def call(self, row: int, column: int) -> Call:
+        name, key = self.problem.candidates[row], Key(f"{SOLVES}{self._who[row]}", self._what[column])
+        request = self.task(column), self.candidates[name]
+        return Call(key, self.queue, lambda: request, (name, self.problem.tasks[column].id), column, row)
 
     def fingerprint(self, candidate: str) -> str:
         return self._filing.candidates.get(candidate, "")

@@ -1,11 +1,17 @@
 """Answers and scores that the user already has, placed in a problem's rows and columns."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
-from esel.core.calls import Answer
-from esel.core.errors import InputError, suggest
+from esel.core.calls import Answer, reply_limit
+from esel.core.errors import InputError, plural, suggest
 from esel.core.inputs.names import canonical_ids, canonical_name
+from esel.live.workloads.candidates import Candidates
+from esel.models.pricing import Pricing
 from esel.selection.problem import Problem
+
+BYTES_A_TOKEN, USUAL_REPLY_TOKENS = 4, 1000
 
 
 def place_known(
@@ -41,6 +47,25 @@ def place_known(
             "since this folder first saw them."
         )
     return kept, notes
+
+
+def price_known(
+    known: dict[tuple[int, int], Answer], candidates: Candidates, pricing: Mapping[str, Pricing]
+) -> list[str]:
+    """Count the tokens of those with no cost of their own, from their prompts and texts. Returns a note on that."""
+    cells = [cell for cell, each in known.items() if each.cost is None and pricing[candidates[cell[0]].model].by_tokens]
+    for row, column in cells:
+        candidate, answer = candidates[row], known[row, column]
+        written = (reply_limit(candidate.sampling) or USUAL_REPLY_TOKENS) // 2
+        if answer.text is not None:
+            written = math.ceil(len(answer.text.encode(errors="replace")) / BYTES_A_TOKEN)
+        read = math.ceil(candidate.rendering.lengths[column] / BYTES_A_TOKEN)
+        known[row, column] = replace(answer, input_tokens=read, output_tokens=written)
+    note = (
+        f"{plural(len(cells), 'known answer')} with no cost will be priced by length, at {BYTES_A_TOKEN} bytes a "
+        "token. A cost column gives the real figures."
+    )
+    return [note] if cells else []
 
 
 def _places(names: Sequence[str], spellings: Collection[str]) -> dict[str, int]:

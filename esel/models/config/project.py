@@ -12,7 +12,8 @@ from esel.core.errors import InputError, suggest
 from esel.core.inputs.records import read_records
 from esel.core.inputs.templates import Template
 from esel.core.inputs.yaml_file import YamlFile
-from esel.models.config.models import BaseModelConfig, PromptConfig
+from esel.models.config.models import BaseModelConfig, ModelConfig, PromptConfig, merge_sampling
+from esel.models.config.prompts import Prompt
 from esel.models.config.schema import parse_config
 from esel.models.config.tasks import label_tasks, read_known
 
@@ -39,6 +40,7 @@ class Setup:
         self.variables: dict[str, Any] = config.vars or {} if holder is file else holder.data
         self.reread = holder.reread
         self.pairings = self._pairings()
+        self._prompts: dict[tuple[str, bool, bool], Prompt] = {}
 
     def with_earlier_variables(self) -> Self:
         def earlier(value: Any) -> Any:
@@ -49,7 +51,7 @@ class Setup:
             return self.reread.get(value, value) if isinstance(value, str) else value
 
         changed = copy.copy(self)
-        changed.variables = earlier(self.variables)
+        changed.variables, changed._prompts = earlier(self.variables), {}
         return changed
 
     @property
@@ -57,6 +59,21 @@ class Setup:
         """The environment variables that hold the keys of its models and its judge."""
         sections = [*self.config.models.values(), self.config.judge]
         return [name for each in sections if isinstance(each, BaseModelConfig) for name in each.variables().values()]
+
+    def model_of(self, candidate: str) -> ModelConfig:
+        return self.config.models[self.pairings[candidate].model]
+
+    def sampling_of(self, candidate: str) -> dict[str, Any]:
+        own = self.pairings[candidate].prompt.sampling
+        return merge_sampling(self.config.sampling, self.model_of(candidate).sampling, own)
+
+    def prompt_of(self, candidate: str, *, for_clients: bool = False) -> Prompt:
+        """Candidates that are sent the same messages share one. The errors of one `for_clients` name no file."""
+        pairing, merge = self.pairings[candidate], self.model_of(candidate).system_prompt == "merge"
+        if (variant := (pairing.place, merge, for_clients)) not in self._prompts:
+            place = f"the prompt {pairing.prompt_name}" if for_clients else pairing.place
+            self._prompts[variant] = Prompt(pairing.prompt, place, self.variables, self.folder, merge_system=merge)
+        return self._prompts[variant]
 
     def variables_of(self, candidate: str) -> dict[str, Any]:
         """Those that its prompt uses."""

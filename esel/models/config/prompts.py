@@ -15,9 +15,11 @@ from esel.models.config.models import PromptConfig
 class Prompt:
     """Owns one prompt's templates."""
 
-    def __init__(self, config: PromptConfig, place: str, variables: Mapping[str, Any], folder: Path = Path()) -> None:
+    def __init__(
+        self, config: PromptConfig, place: str, variables: Mapping[str, Any], folder: Path, *, merge_system: bool
+    ) -> None:
         self._place, self._conversation, self._folder = place, config.messages, folder
-        self._images, self._tools = config.images, config.tools
+        self._images, self._tools, self._merge_system = config.images, config.tools, merge_system
         self._examples = [
             (role, Template(source, f"{place}.examples.{number}.{role}", variables))
             for number, example in enumerate(config.examples)
@@ -56,11 +58,11 @@ class Prompt:
             raise InputError(f'{task.place}: {self._tools!r} must be a list of {{"name": ..., "parameters": ...}}.')
         return [tool if "type" in tool else {"type": "function", "function": tool} for tool in tools]
 
-    def request(self, task: Record, sampling: dict[str, Any], *, merge_system: bool) -> Request:
+    def request(self, task: Record, sampling: dict[str, Any]) -> Request:
         tools = self.tools(task)
-        return Request(self.render(task, merge_system=merge_system), sampling | {"tools": tools} if tools else sampling)
+        return Request(self.render(task), sampling | {"tools": tools} if tools else sampling)
 
-    def render(self, task: Record, *, merge_system: bool) -> Messages:
+    def render(self, task: Record) -> Messages:
         messages: Messages = []
         if self._system and (system := self._system.render(task)):
             messages.append({"role": "system", "content": system})
@@ -73,7 +75,7 @@ class Prompt:
                     f"{self._place}.user: comes out empty for the task at {task.place}. Fill in its fields."
                 )
             messages.append({"role": "user", "content": user})
-        messages = _merged(messages, task) if merge_system else messages
+        messages = _merged(messages, task) if self._merge_system else messages
         if self._images and (images := image_parts(task, self._images, self._folder)):
             messages[-1]["content"] = [{"type": "text", "text": messages[-1]["content"]}, *images]
         return messages

@@ -37,7 +37,7 @@ class Judge:
         sources: Sources,
         gold: str | None = None,
     ) -> None:
-        self.config, self._tasks, self._folder, self._place = config, tasks, folder, place
+        self.config, self._tasks, self._folder, self.place = config, tasks, folder, place
         self.queue, self._gold = JUDGE_QUEUE, gold
         self.sampling: dict[str, Any] = {}
         if isinstance(config, FunctionJudge):
@@ -77,7 +77,7 @@ class Judge:
 
     def function(self) -> Callable[..., Any]:
         assert isinstance(self.config, FunctionJudge)
-        return load_function(self.config.function, self._folder, self._place, ("task", "a", "b"))[0]
+        return load_function(self.config.function, self._folder, self.place, ("task", "a", "b"))[0]
 
     def compare(self, column: int, answers: Sequence[Answer], buyer: tuple[str, str], seed: int) -> Plan:
         ours, theirs = (final_answer(answer.text) for answer in answers)

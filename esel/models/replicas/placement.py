@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from esel.core.errors import InputError
 from esel.models.config.models import ModelConfig, VllmConfig
+from esel.models.roster import Roster
 
 SLACK = 1e-6
 
@@ -96,12 +97,16 @@ def turns(requests: Mapping[str, Resources], nodes: Sequence[Node]) -> list[list
     return [names for names, _ in groups]
 
 
-def check_fit(models: Mapping[str, ModelConfig], places: Mapping[str, str], nodes: Sequence[Node]) -> None:
+def needs_of(roster: Roster) -> dict[str, Resources]:
+    return {name: Resources.of(model) for name, model in roster.models.items()}
+
+
+def check_fit(roster: Roster, nodes: Sequence[Node]) -> None:
     """Refuse a model that could not run even with these nodes to itself. Its actor would wait for ever, in silence."""
-    for name, config in models.items():
+    for name, config in roster.models.items():
         if not (isinstance(config, VllmConfig) and config.gpus):
             continue
-        resources, place = Resources.of(config), places[name]
+        resources, place = Resources.of(config), roster.places[name]
         sizes = [math.floor(node.gpus) for node in nodes if resources.suits(node)]
         if resources.accelerator and not sizes:
             kinds = ", ".join(sorted({kind for node in nodes for kind in node.accelerators})) or "none"

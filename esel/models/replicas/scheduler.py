@@ -10,15 +10,15 @@ The rules, in order:
 
 import asyncio
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from math import inf
 from typing import Protocol
 
-from esel.models.config.models import ModelConfig
 from esel.models.pricing import LEASE_SECONDS
 from esel.models.replicas.placement import Allocation, Node, Resources, allocation_on, best_allocation, turns
 from esel.models.replicas.replica_set import Account, Engine, Replica, ReplicaSet
+from esel.models.roster import Roster
 from esel.models.workers import wait_and_clear
 
 TICK_SECONDS = 0.25
@@ -47,16 +47,11 @@ class Cluster(Protocol):
 class ReplicaScheduler:
     """Owns each model's replica set, and charges for the GPUs that they hold."""
 
-    def __init__(
-        self,
-        models: Mapping[str, ModelConfig],
-        places: Mapping[str, str],
-        judge: str | None,
-        cluster: Cluster,
-        cap: Account,
-    ) -> None:
-        self.cap, self._cluster, self._judge = cap, cluster, judge
-        self.replica_sets = {name: ReplicaSet(name, config, places[name], self) for name, config in models.items()}
+    def __init__(self, roster: Roster, cluster: Cluster, cap: Account) -> None:
+        self.cap, self._cluster, self._judge = cap, cluster, roster.judge and roster.judge.queue
+        self.replica_sets = {
+            name: ReplicaSet(name, config, roster.places[name], self) for name, config in roster.models.items()
+        }
         self.notes: list[str] = []
         self._nodes: list[Node] = []
         self._others: dict[str, float] = {}  # GPUs that are not ours to use, by node

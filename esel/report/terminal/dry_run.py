@@ -1,7 +1,5 @@
 """A dry run, for people."""
 
-import math
-
 from esel.core.budget import in_dollars, in_time
 from esel.core.errors import joined, plural
 from esel.live.display import describe_method
@@ -85,9 +83,8 @@ def _print_bill(plan: Forecast) -> None:
         if timing.gpu_hours and timing.grid_gpu_hours:
             hours = f"{timing.gpu_hours:,.2f} GPU hours, against {timing.grid_gpu_hours:,.2f} for everything"
             say(f"With loading, it would use roughly {hours}.")
-            if plan.gpu_hours and plan.gpu_dollars:  # whose ratio is the mean price of an hour
-                cost = min(timing.gpu_hours * plan.gpu_dollars / plan.gpu_hours, dollars.left or math.inf)
-                say(f"Its GPU hours would cost roughly {in_dollars(cost)}.")
+        if plan.gpu_dollars:
+            say(f"Its GPU hours would cost roughly {in_dollars(plan.gpu_dollars)}.")
     if dollars.cap is not None and dollars.left is not None:
         say(f"The folder's budget has {in_dollars(dollars.left)} of {in_dollars(dollars.cap)} left.")
     elif calls.cap is not None:

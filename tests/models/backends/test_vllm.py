@@ -11,6 +11,7 @@ import pytest
 
 from esel.core.calls import Answer, Fault, Request
 from esel.core.hashing import digest
+from esel.live.stored import with_stored_sources
 from esel.models.backends import load_backend
 from esel.models.backends.load_errors import cause_of
 from esel.models.config.models import OpenAIConfig, VllmConfig
@@ -189,7 +190,7 @@ def test_a_judge_that_thinks_has_room_to(project, keys, limit):
 def test_options_for_loading_keep_a_models_answers_even_those_that_the_release_bought(project):
     def source(stored, **engine):
         project.config |= {"k": 1, "models": {"a": {"backend": "vllm", "model": "org/a", "engine": engine}}}
-        return project.workload().with_stored_sources(stored).candidates[0].source
+        return with_stored_sources(project.workload(), stored, {}).candidates[0].source
 
     fast = {"load_format": "runai_streamer", "safetensors_load_strategy": "eager", "enable_sleep_mode": True}
     assert source({}) == source({}, **fast) != source({}, load_format="dummy")

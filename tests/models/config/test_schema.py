@@ -110,5 +110,5 @@ def test_text_that_looks_like_a_number_keeps_its_spelling(project, text):
     project.config["models"]["m0"] |= {"model": "TEXT", "revision": "TEXT", "sampling": {"top_p": "NUMBER"}}
     path = project.write()
     path.write_text(path.read_text().replace("TEXT", text).replace("NUMBER", "0.50"))
-    model = ConfigWorkload(path, {}).models["m0"]
+    model = ConfigWorkload(path, {}).roster.models["m0"]
     assert (model.model, model.revision, model.sampling) == (text, text, {"top_p": 0.5})

@@ -175,9 +175,9 @@ def test_a_failed_answer_loses_only_if_the_user_says_so(tmp_path, endpoint, on_e
 
 
 def test_a_judge_that_is_also_a_candidates_model_shares_its_worker(judged):
-    assert list(judged.workload().models) == ["m0", "the judge"]
+    assert list(judged.workload().roster.models) == ["m0", "the judge"]
     judged.config["judge"] |= {"model": "m0", "sampling": {"max_tokens": 4}}
-    assert (list(judged.workload().models), judged.workload().judge_queue) == (["m0"], "m0")
+    assert (list(judged.workload().roster.models), judged.workload().judge_queue) == (["m0"], "m0")
 
 
 def test_a_users_own_judge_on_answers_already_known(judged, endpoint):

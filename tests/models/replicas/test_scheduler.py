@@ -139,7 +139,7 @@ def test_replicas_and_accelerators_are_as_asked(tmp_path):
 def test_what_can_never_fit_is_refused_with_needed_and_available(tmp_path, keys, message):
     workload = make(tmp_path, [1, 1], each=keys).workload()
     with pytest.raises(InputError, match=message):
-        check_fit(workload.models, workload.places, [Node("a", 8, 8), Node("b", 2, 2, frozenset(["L4"]))])
+        check_fit(workload.roster, [Node("a", 8, 8), Node("b", 2, 2, frozenset(["L4"]))])
 
 
 def test_gpus_that_another_job_holds_are_left_alone_and_a_new_node_is_used(tmp_path):
