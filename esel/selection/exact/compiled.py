@@ -35,13 +35,6 @@ def inlined(function: F) -> F:
     return cast(F, numba.njit(inline="always")(function))
 
 
-@kernel
-def copy(source: Any, target: Any) -> None:
-    """To the start of `target`. Assigning one array to another takes seconds to compile, for its error's text."""
-    for place in range(len(source)):
-        target[place] = source[place]
-
-
 def _popcount(context: Any, word: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.ctpop(arguments[0])

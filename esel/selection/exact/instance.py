@@ -50,7 +50,6 @@ class Incumbent:
 class Instance:
     bits: Words  # rivals x candidates x words
     base: Words  # rivals x words: what the included members cover
-    shifts: Integers  # a task in word w stands for 2**shifts[w] identical ones
     offset: int  # tasks left out because every committee covers them
 
 
@@ -69,40 +68,21 @@ def check_bytes(size: int) -> None:
         )
 
 
-def build(question: Question, rows: Integers, rivals: Integers, *, merge: bool) -> Instance:
-    """Bitsets for these rows. Tasks that no choice affects are left out; with `merge`, equal ones are weighted."""
-    scores, binary = question.scores, question.feedback == "binary"
+def build(question: Question) -> Instance:
+    """Bitsets for the free rows. Tasks that no choice affects are left out."""
+    scores, rows, binary = question.scores, question.free, question.feedback == "binary"
     top = np.ones_like(scores[0]) if binary else scores.max(axis=0)
     settled = (scores[question.included] >= top).any(axis=0)
-    settled |= (scores[question.free] < top).sum(axis=0) < question.seats
+    settled |= (scores[rows] < top).sum(axis=0) < question.seats
     matters = ~settled & (scores[rows].any(axis=0) if binary else True)
     columns = np.flatnonzero(matters)
     # Easy tasks side by side make words that a few members fill, and that a scan can then skip.
     columns = columns[np.argsort((scores[:, columns] >= top[columns]).sum(axis=0), kind="stable")]
-    layers = _layers(scores[rows] if binary else scores, columns) if merge else [columns]
-    n_rivals = 1 if binary else len(rivals)
-    check_bytes(n_rivals * len(rows) * sum(map(len, layers)) // 8)
+    bars = [1] if binary else scores[:, columns]
+    check_bytes(len(bars) * len(rows) * len(columns) // 8)
 
-    def covering(members: Integers | list[int]) -> list[Words]:
-        parts = []
-        for layer in layers:
-            ours = scores[np.ix_(np.asarray(members, dtype=np.intp), layer)]
-            bars = [1] if binary else scores[np.ix_(rivals, layer)]
-            parts.append(np.stack([pack(ours >= bar) for bar in bars]))
-        return parts
+    def covering(members: Integers | list[int]) -> Words:
+        ours = scores[np.ix_(np.asarray(members, dtype=np.intp), columns)]
+        return np.stack([pack(ours >= bar) for bar in bars])
 
-    parts = covering(rows)
-    shifts = np.repeat(np.arange(len(parts)), [part.shape[2] for part in parts])
-    base = np.bitwise_or.reduce(np.concatenate(covering(question.included), axis=2), axis=1)
-    return Instance(np.concatenate(parts, axis=2), base, shifts, int(settled.sum()))
-
-
-def _layers(scores: Scores, columns: Integers) -> list[Integers]:
-    """Layer b has one copy of each distinct column whose number of copies has bit b set; if that is shorter."""
-    if len(columns) <= 256 or not len(scores):
-        return [columns]
-    table = np.ascontiguousarray(scores[:, columns].T)
-    keys = table.view(np.dtype((np.void, table.strides[0]))).ravel()
-    _, first, copies = np.unique(keys, return_index=True, return_counts=True)
-    layers = [columns[np.sort(first[copies >> bit & 1 == 1])] for bit in range(int(copies.max()).bit_length())]
-    return layers if sum(len(layer) // 64 + 1 for layer in layers) < len(columns) // 64 else [columns]
+    return Instance(covering(rows), np.bitwise_or.reduce(covering(question.included), axis=1), int(settled.sum()))

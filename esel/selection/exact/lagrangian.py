@@ -17,7 +17,7 @@ import numpy as np
 from esel.selection.exact.instance import Incumbent, Question
 from esel.selection.exact.nodes import FREE, IN
 from esel.selection.exact.relaxed import Dive, Relaxed, SearchNode
-from esel.selection.exact.work import Branches
+from esel.selection.exact.work import Work
 
 OPENING_DIVES = 30  # most searches end within these, before any pool is started
 DIVE_WORK = 1 << 25  # some tens of milliseconds, at most
@@ -45,17 +45,26 @@ class Subtrees:
         return dive.best, dive.members, not dive.open_nodes
 
 
-class LagrangianSearch(Branches):
-    """Owns the open nodes, and the best committee so far. Candidates are numbered as in `table`."""
+class LagrangianSearch(Work):
+    """Owns the open nodes, and the best committee so far. Of equal committees, the earliest shard's is kept.
 
-    def __init__(self, question: Question, table: Relaxed, smaller: Sequence[int], deadline: float) -> None:
-        """`smaller` is a good committee for fewer seats, as rows, or is empty."""
+    Candidates are numbered as in `table`.
+    """
+
+    def __init__(
+        self, question: Question, table: Relaxed, smaller: Sequence[int], deadline: float, dives: int | None = None
+    ) -> None:
+        """`smaller` is a good committee for these or fewer seats, as rows, or is empty.
+
+        With `dives`, the search is only an opening of that length, and nothing is split for workers.
+        """
         self._question, self._table, self._seats = question, table, min(question.seats, len(table.rows))
         self.solver = Subtrees(table, self._seats)
         count, members = table.swapped(self._filled(smaller), -1, 1 + self._seats // 2, 0)
         self._nodes, self._ceiling = [table.root] if count < table.ceiling else [], table.ceiling
-        super().__init__(count, members, deadline)
-        self._whole_opening = not self._nodes or self._open()
+        super().__init__()
+        self._best, self._deadline = (count, -1, members), deadline  # the middle one is its shard
+        self._whole_opening = not self._nodes or self._open(dives)
 
     def _filled(self, smaller: Sequence[int]) -> list[int]:
         """With the cheapest others in the seats left, or only the cheapest if that costs too much."""
@@ -63,9 +72,9 @@ class LagrangianSearch(Branches):
         members = [*dict.fromkeys([*(rows.index(row) for row in smaller if row in rows), *cheapest])][: self._seats]
         return members if self._table.costs[members].sum() <= self._table.spare else list(cheapest)
 
-    def _open(self) -> bool:
+    def _open(self, dives: int | None) -> bool:
         """Returns whether the time sufficed."""
-        for turn in range(1, OPENING_DIVES + 1):
+        for turn in range(1, (dives or OPENING_DIVES) + 1):
             dive = Dive(self._table, self._seats, self._nodes.pop(0), self._best[0]).run(self._deadline, DIVE_WORK)
             self._merge(-1, (dive.best, dive.members, False))
             nodes = [*self._nodes, *dive.open_nodes]
@@ -76,7 +85,7 @@ class LagrangianSearch(Branches):
             self._keep(nodes)
             if late or not self._nodes:
                 return not self._nodes
-        return self._split()
+        return dives is None and self._split()
 
     def _split(self) -> bool:
         """Branch once at the node with the most committees under it, for as much work again as the dives took."""
@@ -118,8 +127,28 @@ class LagrangianSearch(Branches):
     def n_shards(self) -> int:
         return len(self._nodes)
 
-    def _branch(self, number: int) -> SearchNode:
-        return SearchNode(min(self._ceiling, self._nodes[number].bound), self._nodes[number].status)
+    def shard(self, number: int) -> tuple[SearchNode, int, float]:
+        (count, holder, _), (bound, status) = self._best, self._nodes[number]
+        node = SearchNode(min(self._ceiling, bound), status)
+        return node, count - (number < holder), self._deadline - time.monotonic()
+
+    def accept(self, number: int, outcome: Any) -> None:
+        """A shard that ran out of time stays open."""
+        if outcome[2]:
+            super().accept(number, outcome)
+        else:
+            self._merge(number, outcome)
+
+    def _merge(self, number: int, outcome: Any) -> None:
+        count, members, _ = outcome
+        if members is not None and (count, -number) > (self._best[0], -self._best[1]):
+            self._best = (count, number, members)
+
+    def _state(self) -> Any:
+        return list(self._best)
+
+    def _restore(self, state: Any) -> None:
+        self._best = (state[0], state[1], state[2])
 
     def plan(self) -> object:
         return ["lagrangian", self._table.rows.tolist()]

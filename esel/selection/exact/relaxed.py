@@ -7,11 +7,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from esel.core.outcomes import Scores
 from esel.selection.exact import coverage_kernel, theta_kernel
+from esel.selection.exact.compiled import in_place
 from esel.selection.exact.instance import Integers, Question, Words, check_bytes, pack
 from esel.selection.exact.nodes import BEST, DEPTH, IN, WORK, Statuses
-from esel.selection.exact.search_kernel import undominated
 from esel.selection.exact.swaps import swap
 from esel.selection.exact.vectors import SHORTS
 
@@ -24,6 +26,20 @@ class SearchNode(NamedTuple):
     status: bytes
 
 
+@in_place
+def _drop_dominated(scores: Scores, totals: Integers, kept: NDArray[np.bool_]) -> None:
+    """Drop each row that another matches on every task. Of equal rows the first stays."""
+    for row in range(len(scores)):
+        for other in range(len(scores)):
+            if kept[other] and (totals[other] > totals[row] or (totals[other] == totals[row] and other < row)):
+                task = 0
+                while task < scores.shape[1] and scores[other, task] >= scores[row, task]:
+                    task += 1
+                if task == scores.shape[1]:
+                    kept[row] = False
+                    break
+
+
 class Relaxed(ABC):
     """Owns the table, less its dominated candidates. It is the same for every k, and workers get a copy."""
 
@@ -34,7 +50,9 @@ class Relaxed(ABC):
 
     def __init__(self, question: Question) -> None:
         free, self.n_tasks, self.spare = question.free, question.n_tasks, question.spare
-        self.strongest = free[undominated(question.scores[free], np.zeros(len(free)))]
+        scores, kept = question.scores[free], np.ones(len(free), dtype=np.bool_)
+        _drop_dominated(scores, scores.sum(axis=1), kept)
+        self.strongest = free[kept]
         # Under a cost limit a dominated candidate may be the only way to fill a seat.
         self.rows = self.strongest if question.costs is None else free[np.argsort(question.costs[free], kind="stable")]
         self.costs = np.zeros(len(self.rows)) if question.costs is None else question.costs[self.rows]

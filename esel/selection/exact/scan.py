@@ -97,7 +97,7 @@ class Scan(Work):
     def __init__(self, question: Question, keep: int) -> None:
         self._rows = question.free
         self._ceiling = question.n_tasks
-        instance = build(question, self._rows, np.arange(len(question.scores)), merge=False)
+        instance = build(question)
         self.solver = Scanner(instance, question.seats, keep)
         self._seats, self._keep = question.seats, keep
         self.total = math.comb(len(self._rows), question.seats)

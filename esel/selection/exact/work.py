@@ -75,42 +75,6 @@ class Work(ABC):
         self._restore(saved["state"])
 
 
-class Branches(Work):
-    """The subtrees of a branch-and-bound search. Of equal committees, the earliest shard's is kept.
-
-    A shard is a subtree, the count to beat and the seconds left. Its outcome is the best count, the members if they
-    beat it, and whether the time sufficed.
-    """
-
-    def __init__(self, count: int, members: list[int], deadline: float) -> None:
-        super().__init__()
-        self._best, self._deadline = (count, -1, members), deadline  # the middle one is its shard
-
-    @abstractmethod
-    def _branch(self, number: int) -> Any: ...
-
-    def shard(self, number: int) -> tuple[Any, int, float]:
-        count, holder, _ = self._best
-        return self._branch(number), count - (number < holder), self._deadline - time.monotonic()
-
-    def accept(self, number: int, outcome: Any) -> None:
-        if outcome[2]:
-            super().accept(number, outcome)
-        else:
-            self._merge(number, outcome)
-
-    def _merge(self, number: int, outcome: Any) -> None:
-        count, members, _ = outcome
-        if members is not None and (count, -number) > (self._best[0], -self._best[1]):
-            self._best = (count, number, members)
-
-    def _state(self) -> Any:
-        return list(self._best)
-
-    def _restore(self, state: Any) -> None:
-        self._best = (state[0], state[1], state[2])
-
-
 class Checkpoint:
     """`checkpoint.json` in a folder. It is replaced whole, so a kill at any moment leaves a good one."""
 
@@ -135,9 +99,6 @@ class Checkpoint:
                 f"{self._path}: this checkpoint was made with another {differences[0]}. Choose another folder."
             )
         self._searches = saved["searches"]
-
-    def holds(self, name: str) -> bool:
-        return name in self._searches
 
     def resume(self, name: str, work: Work) -> None:
         if (saved := self._searches.get(name)) and saved["plan"] == digest(work.plan()):

@@ -45,7 +45,8 @@ def solve(
     """The best `k` of the pool, whose scores these are, and whether that was proved."""
     from esel.selection.exact.best_score import best_by_score
     from esel.selection.exact.instance import Question
-    from esel.selection.exact.search import Search
+    from esel.selection.exact.lagrangian import LagrangianSearch
+    from esel.selection.exact.relaxed import relaxed
 
     included = [pool.tolist().index(row) for row in problem.included]
     costs = None if problem.costs is None or problem.settings.max_cost is None else problem.costs[pool]
@@ -54,7 +55,9 @@ def solve(
     if problem.scored and scores.dtype.kind == "f":
         best = best_by_score(question, slices * CELLS_A_SLICE)
         return pool[included + best.members].tolist(), best.bound is None
-    found = Search(question, opening_slices=slices).found()
+    # Of equally good committees the first found stays, so the search starts from those who are best alone.
+    strongest = np.argsort(-scores.sum(axis=1), kind="stable")[:k].tolist()
+    found = LagrangianSearch(question, relaxed(question), strongest, math.inf, dives=slices).found()
     return pool[included + found.members].tolist(), found.bound == found.count
 
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from decimal import Decimal
 
 from esel.core.errors import InputError
@@ -11,10 +11,8 @@ from esel.selection.exact.instance import Incumbent, Question
 from esel.selection.exact.lagrangian import LagrangianSearch
 from esel.selection.exact.relaxed import Relaxed
 from esel.selection.exact.scan import Scan
-from esel.selection.exact.search import Search
 from esel.selection.exact.work import Checkpoint, Work
 
-OPENING_SLICES = 20  # of the search in greedy order; the shards in its checkpoints follow from these
 WORDS_A_SECOND = 3e10  # one core, generously
 YEAR = 365 * 86400
 
@@ -39,12 +37,7 @@ class ComputeOptions:
 
 
 def branch_and_bound(question: Question, compute: ComputeOptions, table: Relaxed, smaller: Sequence[int]) -> Incumbent:
-    search, begun = LagrangianSearch(question, table, smaller, compute.deadline), f"search-{question.seats}"
-    if not search.finished and compute.checkpoint and compute.checkpoint.holds(begun):
-        earlier = Search(question, compute.deadline, OPENING_SLICES)
-        _run(earlier, begun, compute)
-        found = (earlier.found(), search.found())
-        return replace(max(found, key=lambda each: each.count), bound=min(each.bound for each in found))
+    search = LagrangianSearch(question, table, smaller, compute.deadline)
     search.lower_the_bound()
     _run(search, f"lagrangian-{question.seats}", compute)
     return search.found()

@@ -1,5 +1,6 @@
-"""The Lagrangian search, against brute force, the search in greedy order and HiGHS. The tables are synthetic."""
+"""The Lagrangian search, against brute force, the scan and HiGHS. The tables are synthetic."""
 
+import itertools
 import json
 import math
 import random
@@ -11,8 +12,8 @@ import numpy as np
 import pytest
 
 import esel
-from esel.selection.exact import lagrangian, relaxed, scan, search
-from esel.selection.exact.instance import Question
+from esel.selection.exact import lagrangian, relaxed, scan
+from esel.selection.exact.instance import Question, pack
 from esel.selection.exact.lagrangian import LagrangianSearch
 from esel.selection.exact.relaxed import Dive
 from esel.selection.objectives.registry import objective_for
@@ -39,6 +40,29 @@ def question_of(seed, feedback, m, n, seats):
     return Question(table, feedback, seats, included, costs, spare)
 
 
+def best_count(question):
+    """From the scan, or under a cost limit by brute force."""
+    if question.costs is None:
+        work = scan.Scan(question, 1)
+        for number in work.open_shards():
+            work.accept(number, work.solver(work.shard(number)))
+        return work.top()[0].count
+    committees = np.zeros((1, 0), dtype=np.int8)
+    for _ in range(question.seats):
+        later = question.free > committees.max(axis=1, initial=-1)[:, None]
+        totals = question.costs[committees].sum(axis=1)[:, None] + question.costs[question.free]
+        places, rows = np.nonzero(later & (totals <= question.spare))
+        committees = np.column_stack([committees[places], question.free[rows]])
+    scores = question.scores
+    bars = np.ones_like(scores[:1]) if question.feedback == "binary" else scores
+    counts = np.full(len(committees), question.n_tasks)
+    for bar in bars:
+        bits = pack(scores >= bar)
+        union = np.bitwise_or.reduce(bits[committees], axis=1) | np.bitwise_or.reduce(bits[question.included])
+        counts = np.minimum(counts, np.bitwise_count(union).sum(axis=1, dtype=int))
+    return counts.max()
+
+
 def check(question, members, count):
     assert len({*members, *question.included}) == question.seats + len(question.included)
     assert (
@@ -60,8 +84,8 @@ def short_opening(monkeypatch):
 def test_no_bound_cuts_off_the_optimum(feedback):
     """Without swaps, which on tables this small would find it anyway."""
     for seed in range(150):
-        question = question_of(seed, feedback, 18 + seed % 7, [40, 64, 150][seed // 3 % 3], 1 + seed % 11)
-        table, best = relaxed.relaxed(question), search.Search(question).found().count
+        question = question_of(seed, feedback, 15 + seed % 7, [40, 64, 150][seed // 3 % 3], 1 + seed % 11)
+        table, best = relaxed.relaxed(question), best_count(question)
         root, seats = table.root, min(question.seats, len(table.rows))
         for beat in (-1, best - 1):
             dive = Dive(table, seats, root, beat).run(math.inf)
@@ -102,7 +126,7 @@ def test_shards_give_one_committee_in_any_order(feedback, short_opening):
                 work.accept(number, work.solver(early.get(number) or work.shard(number)))
             results.append(work.found())
         assert results[0] == results[1] == results[2]
-        assert opening.bound >= results[0].count == results[0].bound == search.Search(question).found().count
+        assert opening.bound >= results[0].count == results[0].bound == best_count(question)
         check(question, results[0].members, results[0].count)
         improved += results[0].count > opening.count
     assert improved > 2
@@ -114,7 +138,7 @@ def test_a_time_limit_lowers_the_bound_and_keeps_it_true(feedback, short_opening
     work = LagrangianSearch(question, relaxed.relaxed(question), [], 1e18)
     before = work.found().bound
     work.lower_the_bound()
-    assert before > work.found().bound >= search.Search(question).found().count >= work.found().count
+    assert before > work.found().bound >= best_count(question) >= work.found().count
 
 
 def test_no_shard_is_a_large_part_of_the_work(monkeypatch):
@@ -162,18 +186,34 @@ def test_a_checkpoint_keeps_its_shards_when_the_next_run_has_no_time(tmp_path, s
     assert esel.optimum(table, 6, checkpoint=tmp_path, time_limit=1e-9) == whole
 
 
-@pytest.mark.parametrize(
-    ("method", "solver", "k", "name"),
-    [("exhaustive", scan.Scanner, 5, "scan-5"), ("branch-and-bound", search.Tree, 6, "search-6")],
-)
-def test_a_released_checkpoint_goes_on_where_it_stopped(tmp_path, monkeypatch, short_opening, method, solver, k, name):
-    """The release wrote these, with the same short shards, and was interrupted in its ninth."""
-    table, calls, solve_shard = (np.random.default_rng(0).random((40, 150)) < 0.15).astype(np.int8), [], solver.__call__
-    expected = esel.optimum(table, k, method=method)
-    shutil.copy(Path(__file__).parent / "released" / f"{method}.json", tmp_path / "checkpoint.json")
+def released_checkpoint(method, folder):
+    """The release wrote these, with short shards, and was interrupted in its ninth. Returns their table."""
+    shutil.copy(Path(__file__).parent / "released" / f"{method}.json", folder / "checkpoint.json")
+    return (np.random.default_rng(0).random((40, 150)) < 0.15).astype(np.int8)
+
+
+def test_a_released_scan_goes_on_where_it_stopped(tmp_path, monkeypatch):
+    table, calls, solve_shard = released_checkpoint("exhaustive", tmp_path), [], scan.Scanner.__call__
+    expected = esel.optimum(table, 5, method="exhaustive")
     monkeypatch.setattr(scan, "SHARD_WORDS", 200_000)
-    monkeypatch.setattr(search, "SLICE_WORDS", 1)
-    monkeypatch.setattr(solver, "__call__", lambda self, shard: calls.append(shard) or solve_shard(self, shard))
-    resumed = esel.optimum(table, k, method=method, checkpoint=tmp_path)
-    assert (resumed.optimal, resumed.covered, resumed.scan) == (True, expected.covered, expected.scan)
-    assert 0 < len(calls) == json.loads((tmp_path / "checkpoint.json").read_text())["searches"][name]["done_below"] - 8
+    monkeypatch.setattr(scan.Scanner, "__call__", lambda self, shard: calls.append(shard) or solve_shard(self, shard))
+    assert esel.optimum(table, 5, method="exhaustive", checkpoint=tmp_path) == expected
+    saved = json.loads((tmp_path / "checkpoint.json").read_text())
+    assert 0 < len(calls) == saved["searches"]["scan-5"]["done_below"] - 8
+
+
+def test_a_released_branch_and_bound_starts_again_and_ends_at_the_optimum(tmp_path, short_opening):
+    table = released_checkpoint("branch-and-bound", tmp_path)
+    resumed = esel.optimum(table, 6, checkpoint=tmp_path)
+    assert (resumed.optimal, resumed.covered) == (True, best_count(Question(table, "binary", 6, [])))
+
+
+@pytest.mark.parametrize("feedback", FEEDBACKS)
+def test_a_limit_in_dives_gives_a_true_bound_and_ignores_the_clock(feedback, short_opening, monkeypatch):
+    question = question_of(2, feedback, 34, 60, 6)
+    table, best = relaxed.relaxed(question), best_count(question)
+    short, whole = (LagrangianSearch(question, table, [], math.inf, dives).found() for dives in (1, 10**6))
+    check(question, short.members, short.count)
+    assert short.count <= best == whole.count == whole.bound < short.bound
+    monkeypatch.setattr(time, "monotonic", itertools.count(step=1000).__next__)
+    assert LagrangianSearch(question, table, [], math.inf, 1).found() == short

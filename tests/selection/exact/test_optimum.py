@@ -1,7 +1,6 @@
 import doctest
 import json
 import math
-import random
 import sys
 from collections import Counter
 
@@ -11,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import esel
-from esel.selection.exact import lagrangian, scan, search
+from esel.selection.exact import lagrangian, scan
 from esel.selection.exact.instance import Question
 from esel.selection.objectives.registry import objective_for
 from esel.tables.layout import Reading
@@ -120,25 +119,6 @@ def test_ranks_beyond_64_bits_do_not_wrap():
 
 def hard(seed=0, m=40):
     return (np.random.default_rng(seed).random((m, 150)) < 0.15).astype(np.int8)
-
-
-@pytest.mark.parametrize("feedback", ["binary", "pairwise"])
-def test_a_search_split_into_shards_breaks_ties_as_the_whole_does(feedback, monkeypatch):
-    shards = 0
-    for seed in range(6):
-        table = hard(seed, 30)[:, :80] if feedback == "binary" else random_scores(seed, 18, 30, 12)
-        question = Question(table, feedback, 4, [])
-        whole = search.Search(question).found()
-        with monkeypatch.context() as patch:
-            patch.setattr(search, "SLICE_WORDS", 1)
-            split = search.Search(question, opening_slices=1)
-        numbers = list(split.open_shards())
-        random.Random(seed).shuffle(numbers)
-        for number in numbers:
-            split.accept(number, split.solver(split.shard(number)))
-        assert split.found() == whole
-        shards += len(numbers)
-    assert shards > 10
 
 
 @pytest.mark.parametrize("method", ["branch-and-bound", "exhaustive"])
