@@ -1,18 +1,24 @@
-"""The models' state and speed, for selectors and for progress."""
+"""Where a run stands: the models' state and speed for selectors, and its progress for people."""
 
+import time
 from collections.abc import Mapping
 
 import numpy as np
 
+from esel.live.collector import Collector
+from esel.live.grading import Grades
+from esel.live.progress import RECENT_ERRORS, Progress, Traffic
+from esel.live.records import OutcomeRecorder
 from esel.live.request_queue import RequestQueue
 from esel.live.spending.cap import SpendingCap
 from esel.live.workloads.base import Workload
 from esel.models.replicas.scheduler import ReplicaScheduler
 from esel.selection.feedback.conditions import Conditions, ModelState
+from esel.selection.stages import CHECKING, Selection
 
 
 class Monitor:
-    """Owns the number of each candidate's model."""
+    """Owns the number of each candidate's model, and the pace of the run."""
 
     def __init__(
         self,
@@ -26,6 +32,7 @@ class Monitor:
         numbers = {name: number for number, name in enumerate(self.names)}
         rows = range(len(workload.problem.candidates))
         self.model_of = np.array([numbers[workload.queue_of(row)] for row in rows], dtype=np.intp)
+        self._first_sent: tuple[float, int] | None = None  # when this process first had a reply, and what was left
 
     def state(self, name: str) -> ModelState:
         speed, slots = self._cap.speeds[name], self._workload.roster.limits[name].slots
@@ -40,3 +47,51 @@ class Monitor:
     def conditions(self) -> Conditions:
         fit = self._scheduler.models_that_fit() if self._scheduler else 0
         return Conditions(list(map(self.state, self.names)), self.model_of, fit)
+
+    def gpu_seconds_per_call(self) -> dict[str, float]:
+        return self._scheduler.gpu_seconds_per_call() if self._scheduler else {}
+
+    def progress(
+        self, selection: Selection, collector: Collector, recorder: OutcomeRecorder, grades: Grades, notes: list[str]
+    ) -> Progress:
+        cap, queues, scheduler = self._cap, self._queues, self._scheduler
+        activity = [text for queue in queues.values() if (text := queue.activity)]
+        errors = [error for queue in queues.values() for error in queue.recent_errors]
+        return Progress(
+            stage=selection.stage,
+            contenders=selection.meter.contenders,
+            rounds=selection.meter.rounds,
+            spent=cap.calls,
+            cap=self._workload.problem.cap,
+            dollars=cap.dollars(),
+            settled=collector.settled,
+            asked=collector.asked,
+            retried=sum(queue.retried for queue in queues.values()),
+            unknown=recorder.unknown,
+            activity=[*(scheduler.activity() if scheduler else ()), *activity, *grades.slow()],
+            notes=[*notes, *(scheduler.notes if scheduler else ())],
+            warnings=[*selection.warnings, *cap.overruns.values()],
+            usage=cap.models(),
+            traffic={
+                name: Traffic(queue.errors, queue.backlog, cap.speeds[name].in_flight, self.state(name).slots)
+                for name, queue in queues.items()
+            },
+            seconds_left=self._seconds_left(collector),
+            replicas={name: len(each.replicas) for name, each in scheduler.replica_sets.items()} if scheduler else {},
+            dropped=dict(self._workload.dropped),
+            leaders=recorder.leaders(selection.leaders, fill=selection.stage != CHECKING),
+            errors=sorted([*errors, *recorder.recent_errors])[-RECENT_ERRORS:],
+        )
+
+    def _seconds_left(self, collector: Collector) -> float | None:
+        """At the pace so far, until the budget is spent; with none, until this round is over."""
+        cap = self._cap
+        left = collector.asked - collector.settled if cap.remaining is None else max(0, cap.remaining - cap.reserve)
+        if cap.clock:
+            return left / 1000
+        if not any(speed.latency for speed in cap.speeds.values()):
+            return None
+        if self._first_sent is None or (cap.remaining is None and left > self._first_sent[1]):
+            self._first_sent = time.monotonic(), left
+        since, had = self._first_sent
+        return (time.monotonic() - since) * left / (had - left) if had > left else None

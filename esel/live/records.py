@@ -2,12 +2,12 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from esel.core.calls import Answer, Call, Failure, Fault, Finding, Query, Response, outcome_code
-from esel.core.errors import InputError, RunStopped, plural, some
+from esel.core.errors import InputError, RunStopped
 from esel.core.outcomes import Miss, Verdict
 from esel.core.result import CandidateRecord, Judging
 from esel.live.grading import Grades
@@ -18,29 +18,25 @@ from esel.live.workloads.base import Workload
 from esel.selection.selectors.estimates import cautious_rates
 
 FEW_TASKS = 5  # a grader that fails on fewer is not taken to be broken
-FEW_CUTS = 3
-WORRYING_SHARE = 0.25
-MOSTLY_TIES = 0.5
 
 
 class OutcomeRecorder:
-    """Owns each candidate's record, and warns of replies that are cut off or cannot be read."""
+    """Owns each candidate's record, and stops a run whose grader or judge is broken."""
 
     def __init__(self, workload: Workload, grades: Grades, transcript: Transcript) -> None:
         self._transcript, self.recent_errors = transcript, deque[RecentError](maxlen=RECENT_ERRORS)
         self._workload, self._grades = workload, grades
         problem = workload.problem
-        self._errors_miss, self._pairwise = problem.settings.on_error == "miss", problem.pairwise
+        self._pairwise = problem.pairwise
         self._watch = ErrorWatch(problem.settings.max_error_rate)
         if not workload.judge_queue:
             self._watch.MIN_TASKS = FEW_TASKS
-        self._died: set[Query] = set()  # the grader exited, crashed or timed out, which an answer can cause
+        self.died: set[Query] = set()  # the grader exited, crashed or timed out, which an answer can cause
         self._seen = np.zeros((len(problem.candidates), len(problem.tasks)), dtype=np.bool_)
         self.scores = np.zeros(self._seen.shape) if problem.scored else None
         self._verdicts: Counter[Verdict] = Counter()
-        self._cut_off: Counter[int] = Counter()  # truncated and not right
-        self._silenced: set[int] = set()  # truncated with no answer in sight
-        self._warned: set[str] = set()
+        self.cut_off: Counter[int] = Counter()  # truncated and not right
+        self.silenced: set[int] = set()  # truncated with no answer in sight
         self._reasons: dict[int | None, tuple[tuple[int, int, int], str]] = {}
         self.failures: dict[int | None, Failure] = {}  # the latest of each row, and of the judge
         self.heard: set[int] = set()  # rows that have given a reply
@@ -70,7 +66,7 @@ class OutcomeRecorder:
             record.truncated += answer.truncated
             if self._pairwise:
                 record.answered += 1
-                self._cut_off[row] += answer.truncated
+                self.cut_off[row] += answer.truncated
 
     async def outcome(self, query: Query, finding: Finding, answer_id: int | None = None) -> int:
         """`answer_id` is the ledger's for the candidate's answer, if it was bought."""
@@ -91,9 +87,9 @@ class OutcomeRecorder:
             record.solved += self._is_solved(query, verdict)
             record.unparsed += verdict is Verdict.UNPARSED
             if finding.answer.truncated and verdict is not Verdict.RIGHT:
-                self._cut_off[query.row] += 1
+                self.cut_off[query.row] += 1
                 if verdict is Verdict.UNPARSED:
-                    self._silenced.add(query.row)
+                    self.silenced.add(query.row)
         return outcome_code(query, finding, self._workload.problem.settings.on_error)
 
     def forget(self, query: Query, finding: Finding) -> None:
@@ -115,7 +111,7 @@ class OutcomeRecorder:
             task = self._workload.problem.tasks[query.column].id
             if finding.answer:  # a call that failed is among its queue's errors
                 self.recent_errors.append(RecentError(time.time(), self.records[query.row].name, task, finding.reason))
-            if query not in self._died:
+            if query not in self.died:
                 self.last_error = self._last_reason(None, query, finding)
             if finding.answer and (complaint := self._watch.failed(query.column)):
                 if self._workload.judge_queue:
@@ -132,7 +128,7 @@ class OutcomeRecorder:
     async def _graded(self, query: Query, answer: Answer) -> Finding:
         if isinstance(grade := await self._grades.of(query, answer), Failure):
             if grade.fault is Fault.LOST:
-                self._died.add(query)
+                self.died.add(query)
             return Finding(Verdict.UNDECIDED, answer, grade.message)
         verdict = self._workload.verdict_of(query, grade)
         if self.scores is not None:
@@ -171,67 +167,3 @@ class OutcomeRecorder:
             return None
         flips = self._verdicts[Verdict.FLIP]
         return Judging(total, (self._verdicts[Verdict.TIE] + flips) / total, flips / total, self.unknown / total)
-
-    def new_warnings(self) -> list[str]:
-        """Candidates that have begun to lose by truncation. Shown before the selector hears the outcomes."""
-        names = [
-            record.name
-            for row, count in self._cut_off.items()
-            if (record := self.records[row]).name not in self._warned
-            and count >= max(WORRYING_SHARE * record.answered, 1 if row in self._silenced else 3)
-        ]
-        self._warned.update(names)
-        if not names:
-            return []
-        fate = "judged as they are" if self._pairwise else "scored as misses"
-        return [
-            f"Replies truncated at max_tokens are being {fate} for {some(sorted(names), 4)}, which may be "
-            "eliminated for it. Raise max_tokens, or set on_truncation: unknown."
-        ]
-
-    def _decided_by_truncation(self, members: Sequence[str]) -> list[str]:
-        """Candidates that are behind a member, and ahead of it on the replies that they were allowed to finish."""
-        rates = [each.solved / each.answered for each in self.records if each.name in members and each.answered]
-        warnings = []
-        for row, record in enumerate(self.records):
-            cut = self._cut_off[row] or min(record.truncated, record.unknown)  # as misses, or else as unknown
-            finished = record.answered - self._cut_off[row]
-            if record.name in members or cut < FEW_CUTS or finished < FEW_TASKS or self._pairwise:
-                continue
-            if any(record.solved / (finished + cut) <= rate < record.solved / finished for rate in rates):
-                warnings.append(
-                    f"max_tokens decided this choice. {record.name} was cut off on {cut / (finished + cut):.0%} of its "
-                    f"tasks, and is right on {record.solved / finished:.0%} of the others, which beats a member. "
-                    "Raise max_tokens to give it a fair chance."
-                )
-        return warnings[:FEW_CUTS]
-
-    def closing_warnings(self, members: Sequence[str]) -> list[str]:
-        warnings = self._decided_by_truncation(members)
-        if self.unknown:
-            worst = max(self.records, key=lambda record: record.unknown)
-            verb, misses = ("was", "a miss") if self.unknown == 1 else ("were", "misses")
-            scored = f"{verb} {'' if self._errors_miss else 'left unknown, not '}scored as {misses}"
-            example = f"For {worst.name}: {worst.last_error}" if worst.unknown else f"The last: {self.last_error}"
-            warnings.append(f"{plural(self.unknown, 'query')} gave no outcome and {scored}. {example}")
-        if lost := sorted({query.column: query for query in sorted(self._died, reverse=True)}.items()):
-            failures = [(self._grades.failure_of(query), query) for _, query in lost[:FEW_TASKS]]
-            reasons = "; ".join(self._transcript.unquoted(each.message, query) for each, query in failures if each)
-            warnings.append(f"Grading was cut short on {plural(len(lost), 'task')}: {reasons}.")
-        if unread := self._names(lambda record: record.unparsed >= max(3, WORRYING_SHARE * record.answered)):
-            warnings.append(
-                f"The grader found no answer in many replies of {some(sorted(unread), 4)}; those are scored as misses. "
-                "Check that it suits the prompts; regrading is free."
-            )
-        if (judging := self.judging()) and judging.tie_rate > MOSTLY_TIES:
-            flips = (
-                f" ({judging.flip_rate:.0%} because the verdict flipped with the order)" if judging.flip_rate else ""
-            )
-            warnings.append(
-                f"{judging.tie_rate:.0%} of the comparisons were ties{flips}. A tie counts as a win, so every "
-                "committee looks good and theta means little."
-            )
-        return warnings
-
-    def _names(self, wanted: Callable[[CandidateRecord], bool]) -> list[str]:
-        return [record.name for record in self.records if wanted(record)]
