@@ -143,7 +143,8 @@ def audit(
 
         values = {"method": method, **given(flags, ACCURACY), **({} if budget is None else {"budget": budget})}
         live = data[0].suffix.lower() in (".yaml", ".yml")
-        if stray := [*given(flags, READING)] if live else ["address"] * (address is not None):
+        only_live = [] if address is None else ["address"]
+        if stray := [*given(flags, READING)] if live else only_live:
             where = "recorded results" if live else "a config"
             raise esel.InputError(f"--{stray[0].replace('_', '-')}: this is only for an audit of {where}.")
         if live:

@@ -8,7 +8,7 @@ from esel.core.result import Comparison, Result
 from esel.report.decision import advice, name_of, reservation
 from esel.report.figures import percent, share
 from esel.selection.objectives.registry import objective_for
-from esel.selection.policy.verdict import with_verdict
+from esel.selection.policy.verdict import falls_short, with_verdict
 from esel.selection.previous import PREVIOUS
 from esel.selection.results.phrases import at_cost, span, standing
 from esel.selection.stages import FEW_HELD_OUT
@@ -130,9 +130,14 @@ class ResultSummary:
         return f"On the tasks that made the choice, {value}. That figure tends to be too high."
 
     def lead(self, other: Comparison) -> str:
-        who, noise = "policy" if self.result.policy else "committee", " The difference could be noise."
+        result = self.result
+        who = "policy" if result.policy else "committee"
         sentence = f"The {who} is {standing(other, ALTERNATIVES[other.name])}{self._cost('its')}."
-        return sentence + noise if other.could_be_noise else sentence
+        if other.could_be_noise and other.lead:
+            sentence += " The difference could be noise."
+        if result.verdict == "ship" and falls_short(other, result.tolerance):  # nothing else excuses that
+            sentence += " That model costs more than max_cost allows."
+        return sentence
 
     def leads(self) -> list[str]:
         """How it stands against each obvious choice on the held-out tasks."""
@@ -177,9 +182,8 @@ class ResultSummary:
         result, lines = self.result, [self._quotable()]
         if result.policy:
             for other in self.comparisons:
-                lines.append(
-                    f"{self.lead(other)} That model is {other.committee[0]}, as judged on the selection tasks."
-                )
+                best = f"The best single model is {other.committee[0]}, as judged on the selection tasks."
+                lines.append(f"{best} {self.lead(other)}")
             if result.cost_unit == "cost":
                 lines.append("Costs are in the unit that they were given in.")
             if result.calls and self.holdout and self.holdout.seconds is not None:

@@ -11,7 +11,7 @@ STYLES = {"right": "green", "wrong": "red", "error": "red", "unparsed": "yellow"
 
 def print_answer(row: dict[str, Any], *, full: bool) -> None:
     outcome = f"score {row['score']:g}" if row["outcome"] == "partial" else row["outcome"]
-    facts = [outcome, *["truncated"] * bool(row["truncated"]), *["held out"] * bool(row["held_out"])]
+    facts = [outcome, *(flag.replace("_", " ") for flag in ("truncated", "held_out") if row[flag])]
     if row["input_tokens"] or row["output_tokens"]:
         facts.append(f"{row['input_tokens']:,} + {row['output_tokens']:,} tokens")
     if row["seconds"] is not None:

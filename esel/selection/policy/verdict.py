@@ -5,7 +5,7 @@ from itertools import compress
 
 from esel.core.errors import plural
 from esel.core.outcomes import MISSED
-from esel.core.result import Result
+from esel.core.result import Comparison, Result
 from esel.selection.estimation import Scorecard
 from esel.selection.policy.search import Found
 from esel.selection.problem import COST_TOLERANCE, FAR_BEHIND, Problem
@@ -14,6 +14,12 @@ from esel.selection.stages import FEW_HELD_OUT
 
 ERRORS = 1.5  # standard errors by which a rival may be better than it was measured
 DEARER = 1.05  # times a cost, before that counts as passed
+
+
+def falls_short(best: Comparison, tolerance: float | None) -> bool:
+    """Whether a policy is behind the best single candidate: clearly beyond the tolerance, or far beyond it."""
+    allowed = tolerance or 0
+    return best.interval[1] < -allowed or round(best.lead + allowed + FAR_BEHIND, 9) < 0
 
 
 def contradiction(problem: Problem, result: Result) -> str:
@@ -25,7 +31,7 @@ def contradiction(problem: Problem, result: Result) -> str:
         return f"costs {holdout.cost:.3g} a task, which is over max_cost"
     if tolerance is None and not _is_affordable(problem, best.cost):
         return ""  # it was never meant to match that candidate
-    if best.interval[1] < -(tolerance or 0) or problem.is_far_behind(best.lead):
+    if falls_short(best, tolerance):
         return f"is {standing(best, name)}"
     if tolerance is not None and best.cost and (share := (holdout.cost or 0) / best.cost) > DEARER:
         return f"costs {share:.0%} of what {name} does"
@@ -80,7 +86,7 @@ def with_verdict(result: Result) -> Result:
     best, tolerance = result.comparison("best-single"), COST_TOLERANCE if result.objective == "cost" else 0
     if best is None or best.tasks < FEW_HELD_OUT:
         doubt = "Too few held-out tasks have checked this policy."
-    elif best.interval[1] < -tolerance or round(best.lead + tolerance + FAR_BEHIND, 9) < 0:
+    elif falls_short(best, tolerance):
         doubt = f"On the held-out tasks this policy is {standing(best, best.committee[0])}."
     else:
         return result

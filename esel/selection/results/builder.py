@@ -105,15 +105,20 @@ def _guarantee(problem: Problem, ending: Ending, *, certified: bool) -> Guarante
     if not (ending.guaranteed or certified):
         return Guarantee(False, ending.statement)
     sentences, count = [ending.statement], problem.n_selection
+    counted = len({task.unit for task in problem.tasks[:count]}) == count  # a cluster may be copies of one task
     if problem.audited:
-        sentences.append(f"This is about the {plural(count, 'task')} that it was given, and not about new tasks.")
+        tasks = plural(count, "task") if counted else "tasks"
+        sentences.append(f"This is about the {tasks} that it was given, and not about new tasks.")
     elif problem.settings.k not in (len(problem.included), len(problem.candidates)) or certified:
+        tasks = plural(count, "selection task") if counted else "selection tasks"
         few = ", too few to say much about others" if count < FEW_TASKS else ", and not about new tasks"
-        sentences.append(f"This is only about the {plural(count, 'selection task')}{few}.")
-    limits = ["have the included members"] * bool(problem.included)
+        sentences.append(f"This is only about the {tasks}{few}.")
+    limits = ["have the included members"] if problem.included else []
     if problem.challenge and not problem.pairwise:
         limits.insert(0, "are drawn from the present members and the challengers")
-    if limits := limits + ["keep to max_cost"] * (problem.settings.max_cost is not None):
+    if problem.settings.max_cost is not None:
+        limits.append("keep to max_cost")
+    if limits:
         sentences.append(f"Only committees that {joined(limits)} count.")
     return Guarantee(ending.guaranteed, " ".join(sentences))
 
