@@ -130,18 +130,19 @@ class ResultSummary:
         return f"On the tasks that made the choice, {value}. That figure tends to be too high."
 
     def lead(self, other: Comparison) -> str:
-        result = self.result
-        who = "policy" if result.policy else "committee"
-        sentence = f"The {who} is {standing(other, ALTERNATIVES[other.name])}{self._cost('its')}."
-        if other.could_be_noise and other.lead:
-            sentence += " The difference could be noise."
-        if result.verdict == "ship" and falls_short(other, result.tolerance):  # nothing else excuses that
-            sentence += " That model costs more than max_cost allows."
-        return sentence
+        who = "policy" if self.result.policy else "committee"
+        noise = " The difference could be noise." if other.could_be_noise and other.lead else ""
+        return f"The {who} is {standing(other, ALTERNATIVES[other.name])}{self._cost('its')}.{noise}"
+
+    def why_behind(self) -> str:
+        """Only `max_cost` lets a policy that falls short be shipped."""
+        short = any(falls_short(other, self.result.tolerance) for other in self.comparisons)
+        excused = short and self.result.verdict == "ship"
+        return "The best single model costs more than max_cost allows." if excused else ""
 
     def leads(self) -> list[str]:
         """How it stands against each obvious choice on the held-out tasks."""
-        lines = list(map(self.lead, self.comparisons))
+        lines = [*map(self.lead, self.comparisons), self.why_behind()]
         same = {other.name for other in self.against if not self.differs(other)}
         if same and self.result.policy:
             lines.append(f"This is the best single model. {self.why_single()}.")
@@ -207,7 +208,8 @@ class ResultSummary:
             return "" if self.result.audits else unchecked
         loose = self.is_vague or holdout.unknown > holdout.tasks / 10
         quote = "but quote the interval, not one figure" if loose else "so this is the figure to quote"
-        line = f"The choice never saw the {plural(holdout.tasks, 'held-out task')}, {quote}."
+        who = "search" if self.result.rejected else "choice"  # a fallback is itself chosen by the check
+        line = f"The {who} never saw the {plural(holdout.tasks, 'held-out task')}, {quote}."
         if holdout.tasks < FEW_HELD_OUT:
             line += " They are too few to tell much."
         if holdout.unknown:

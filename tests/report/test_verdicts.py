@@ -76,7 +76,7 @@ def test_a_policy_that_is_shipped_far_behind_says_why(shown):
     pool = pool_of(0, 800, small=(0.6, 0.001), big=(0.9, 0.02))
     *texts, exported = shown(pool.on_table(1, objective="accuracy", max_cost=0.005))
     assert exported["verdict"] == "ship"
-    assert all("of its cost. That model costs more than max_cost allows." in text for text in texts)
+    assert all("The best single model costs more than max_cost allows." in text for text in texts)
     assert "max_cost" not in shown(sound())[0]
 
 
