@@ -63,6 +63,6 @@ def optimum(
 
 def run_on_pool(work: Work, workers: int | None, address: str | None, tick: Callable[[str], bool]) -> None:
     """Ray is imported only once a search needs it."""
-    from esel_actors import scan_pool
+    from esel_actors import pool
 
-    scan_pool.run_on_pool(work, workers, address, tick)
+    pool.run_on_pool(work, workers, address, tick)

@@ -14,8 +14,7 @@ from esel.selection.exact.compiled import kernel, popcount
 from esel.selection.exact.instance import Question, Words
 from esel.selection.exact.scan import Scan
 from esel_actors.cluster import connected
-from esel_actors.scan_pool import ScanPool
-from esel_actors.version_check import VersionCheck
+from esel_actors.pool import run_on_pool
 
 RNG = np.random.default_rng(0)
 
@@ -59,10 +58,10 @@ def on_pool(workers: int) -> tuple[float, float]:
             marks.append((time.perf_counter(), done))
             if len(marks) % 8 == 0:
                 family = psutil.Process().children(recursive=True)
-                memory.extend(each.memory_info().rss for each in family if "ScanWorker" in "".join(each.cmdline()))
+                memory.extend(each.memory_info().rss for each in family if "PoolWorker" in "".join(each.cmdline()))
         return not work.finished
 
-    ScanPool(work, workers, VersionCheck(alone=True)).run(tick)
+    run_on_pool(work, workers, None, tick)
     assert work.histogram.total() == work.total
     (began, before), (ended, after) = marks[3], marks[-3]
     return work.total * (ended - began) / (after - before), max(memory) / 1e6

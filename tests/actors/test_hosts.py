@@ -40,8 +40,8 @@ SCAN = f"""
 import json, os, sys, time, numpy as np, esel
 from pathlib import Path
 from esel.selection.exact import scan
-from esel_actors import scan_pool
-signs, run_on_pool, scan.SHARD_WORDS = Path(sys.argv[1]), scan_pool.run_on_pool, 500
+from esel_actors import pool
+signs, run_on_pool, scan.SHARD_WORDS = Path(sys.argv[1]), pool.run_on_pool, 500
 
 def crawling(work, *rest):
     solver = work.solver
@@ -52,7 +52,7 @@ def crawling(work, *rest):
     work.solver = crawl
     run_on_pool(work, *rest)
 
-scan_pool.run_on_pool = crawling
+pool.run_on_pool = crawling
 best = esel.optimum({TABLE}, 5, method="exhaustive", address={HEAD!r})
 Path(signs, "best").write_text(json.dumps([best.committee, best.scan.histogram]))
 """

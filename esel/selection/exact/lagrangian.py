@@ -17,7 +17,7 @@ import numpy as np
 from esel.selection.exact.instance import Incumbent, Question
 from esel.selection.exact.nodes import FREE, IN
 from esel.selection.exact.relaxed import Dive, Relaxed, SearchNode
-from esel.selection.exact.work import Work
+from esel.selection.exact.work import ResumableWork
 
 OPENING_DIVES = 30  # most searches end within these, before any pool is started
 DIVE_WORK = 1 << 25  # some tens of milliseconds, at most
@@ -45,7 +45,7 @@ class Subtrees:
         return dive.best, dive.members, not dive.open_nodes
 
 
-class LagrangianSearch(Work):
+class LagrangianSearch(ResumableWork):
     """Owns the open nodes, and the best committee so far. Of equal committees, the earliest shard's is kept.
 
     Candidates are numbered as in `table`.
@@ -168,7 +168,7 @@ class LagrangianSearch(Work):
                 self._best = (count, -1, members)
 
     def progress(self) -> tuple[int, int, int | None]:
-        return self._below + len(self._above), self.n_shards, self._best[0]
+        return *super().progress()[:2], self._best[0]
 
     def found(self) -> Incumbent:
         members = self._table.rows[self._best[2]].tolist()

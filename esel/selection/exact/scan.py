@@ -15,7 +15,7 @@ import numpy as np
 from esel.selection.exact.instance import Incumbent, Instance, Integers, Question, build, check_bytes
 from esel.selection.exact.scan_kernel import LANES, LINE, RUNS, Bytes, Counts, scan_range, tabulate
 from esel.selection.exact.vectors import GROUP, RUN
-from esel.selection.exact.work import Work
+from esel.selection.exact.work import ResumableWork
 
 SHARD_WORDS = 1 << 30  # a fraction of a second; checkpoints count in these
 MAX_TABLE_BYTES = 16 << 20  # longer suffixes pay only while their table stays in cache
@@ -91,7 +91,7 @@ class Scanner:
         )
 
 
-class Scan(Work):
+class Scan(ResumableWork):
     """Owns the histogram and the best committees so far."""
 
     def __init__(self, question: Question, keep: int) -> None:

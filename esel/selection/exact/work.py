@@ -1,6 +1,7 @@
-"""A search cut into numbered shards, which may be solved in any order, anywhere, and more than once."""
+"""Work cut into numbered shards, which may be solved in any order, anywhere, and more than once."""
 
 import json
+import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -19,6 +20,7 @@ class Work(ABC):
     """Owns which shards are done, and their merged outcome."""
 
     solver: Callable[[Any], Any]  # picklable; turns `shard(number)` into an outcome
+    largest_batch = sys.maxsize  # the most shards that a worker may be sent at once
 
     def __init__(self) -> None:
         self._below = 0  # every shard below this is done
@@ -31,22 +33,12 @@ class Work(ABC):
     @abstractmethod
     def shard(self, number: int) -> Any: ...
 
-    @abstractmethod
-    def plan(self) -> object:
-        """Whatever, beside the question, gives the shards their meaning."""
-
-    @abstractmethod
     def progress(self) -> tuple[int, int, int | None]:
-        """Done, out of how much, and the best count so far."""
+        """Done, out of how much, and a search's best count so far."""
+        return self._below + len(self._above), self.n_shards, None
 
     @abstractmethod
     def _merge(self, number: int, outcome: Any) -> None: ...
-
-    @abstractmethod
-    def _state(self) -> Any: ...
-
-    @abstractmethod
-    def _restore(self, state: Any) -> None: ...
 
     @property
     def finished(self) -> bool:
@@ -66,6 +58,20 @@ class Work(ABC):
             while self._below in self._above:
                 self._above.remove(self._below)
                 self._below += 1
+
+
+class ResumableWork(Work):
+    """Work that a checkpoint can hold."""
+
+    @abstractmethod
+    def plan(self) -> object:
+        """Whatever, beside the question, gives the shards their meaning."""
+
+    @abstractmethod
+    def _state(self) -> Any: ...
+
+    @abstractmethod
+    def _restore(self, state: Any) -> None: ...
 
     def dump(self) -> dict[str, Any]:
         return {"done_below": self._below, "done_above": sorted(self._above), "state": self._state()}
@@ -100,11 +106,11 @@ class Checkpoint:
             )
         self._searches = saved["searches"]
 
-    def resume(self, name: str, work: Work) -> None:
+    def resume(self, name: str, work: ResumableWork) -> None:
         if (saved := self._searches.get(name)) and saved["plan"] == digest(work.plan()):
             work.load(saved)
 
-    def save(self, name: str, work: Work, *, now: bool) -> None:
+    def save(self, name: str, work: ResumableWork, *, now: bool) -> None:
         if now or time.monotonic() > self._saved_at + SAVE_SECONDS:
             self._searches[name] = {"plan": digest(work.plan()), **work.dump()}
             content = {"job": self._job, "searches": self._searches, "checksum": digest(self._searches)}

@@ -11,7 +11,7 @@ from esel.selection.exact.instance import Incumbent, Question
 from esel.selection.exact.lagrangian import LagrangianSearch
 from esel.selection.exact.relaxed import Relaxed
 from esel.selection.exact.scan import Scan
-from esel.selection.exact.work import Checkpoint, Work
+from esel.selection.exact.work import Checkpoint, ResumableWork, Work
 
 WORDS_A_SECOND = 3e10  # one core, generously
 YEAR = 365 * 86400
@@ -58,7 +58,7 @@ def exhaustive(question: Question, compute: ComputeOptions, keep: int) -> Scan:
     return scan
 
 
-def _run(work: Work, name: str, compute: ComputeOptions) -> None:
+def _run(work: ResumableWork, name: str, compute: ComputeOptions) -> None:
     def tick(workers: str = "") -> bool:
         """Whether to go on."""
         if compute.checkpoint:

@@ -214,7 +214,7 @@ def test_a_first_versions_journal_resumes_and_a_later_ones_is_refused(tmp_path, 
 def test_ray_gives_the_rows_of_one_process_though_a_worker_dies(cluster, swept, tmp_path, monkeypatch, undrawn):
     import ray
 
-    from esel_actors import sweep_tasks
+    from esel_actors import pool, sweep_tasks
 
     real, died = sweep_tasks._measure, tmp_path / "died"
 
@@ -234,12 +234,11 @@ def test_ray_gives_the_rows_of_one_process_though_a_worker_dies(cluster, swept, 
     assert answer(spec, "--out", out, "--address", address)["computed"] == len(lost)
     assert (died.exists(), runs_in(out)) == (True, runs)
 
-    monkeypatch.setattr(sweep_tasks, "_measure", lambda *arguments: 1 / 0)
-    with pytest.raises(RunStopped, match=r"failed on Ray.*ZeroDivisionError"):
+    monkeypatch.setattr(sweep_tasks, "_measure", lambda trials, number: real([replace(trials[number], setting=1)], 0))
+    with pytest.raises(RunStopped, match=r"failed on Ray.*TypeError"):
         sweep.run_sweep(spec, tmp_path / "other", sweep_tasks.on_ray(1, None))
-    monkeypatch.setattr(sweep_tasks, "WAIT_SECONDS", -1)
-    monkeypatch.setattr(ray, "cluster_resources", dict)
-    with pytest.raises(RunStopped, match="no CPU"):
+    monkeypatch.setattr(pool, "WAIT_SECONDS", -1)
+    with pytest.raises(RunStopped, match="No worker has been free"):
         sweep.run_sweep(spec, tmp_path / "other", sweep_tasks.on_ray(1, None))
 
 

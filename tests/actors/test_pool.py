@@ -13,7 +13,7 @@ import pytest
 import esel
 from esel.selection.exact import lagrangian, scan
 from esel.selection.exact.instance import Question
-from esel_actors import scan_pool
+from esel_actors import pool
 from tests.support.nodes import Nodes
 from tests.support.projects import family, wait_until
 
@@ -43,7 +43,7 @@ def test_a_stuck_worker_does_not_hold_up_the_end(cluster, tmp_path, monkeypatch)
         return solver(shard)
 
     work.solver = sticks_once
-    scan_pool.run_on_pool(work, 2, None, lambda workers: not work.finished)
+    pool.run_on_pool(work, 2, None, lambda workers: not work.finished)
     assert (stuck.exists(), work.histogram.total()) == (True, math.comb(30, 5))
 
 
@@ -51,20 +51,20 @@ def test_with_no_worker_it_waits_visibly_asks_for_one_and_gives_up(cluster, monk
     import ray
     from ray._private.state import actors
 
-    monkeypatch.setattr(scan_pool, "WAIT_SECONDS", 2)
+    monkeypatch.setattr(pool, "WAIT_SECONDS", 2)
     holder = ray.util.placement_group([{"CPU": ray.cluster_resources()["CPU"]}])
     assert holder.wait(60)
     said = []
 
     def tick(workers):
         said.append(
-            (workers, [actor["State"] for actor in actors().values() if actor["ActorClassName"] == "ScanWorker"])
+            (workers, [actor["State"] for actor in actors().values() if actor["ActorClassName"] == "PoolWorker"])
         )
         return True
 
     try:
         with pytest.raises(esel.RunStopped, match="No worker has been free for 2 s"):
-            scan_pool.run_on_pool(scan.Scan(Question(TABLE, "binary", 5, []), 1), 1, None, tick)
+            pool.run_on_pool(scan.Scan(Question(TABLE, "binary", 5, []), 1), 1, None, tick)
     finally:
         ray.util.remove_placement_group(holder)
     assert said[-1][0].startswith("waiting for a worker")
@@ -99,7 +99,7 @@ def test_a_scan_survives_a_killed_worker_a_lost_node_a_new_node_and_a_killed_dri
         command += ["--address", nodes.address, "--checkpoint", str(checkpoint.parent), "--json"]
         driver = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
         goes_on()
-        next(each for each in family(nodes.process) if "ScanWorker" in " ".join(each.cmdline())).kill()
+        next(each for each in family(nodes.process) if "PoolWorker" in " ".join(each.cmdline())).kill()
         goes_on()
         nodes.tell("remove")
         nodes.tell("add")

@@ -1,4 +1,4 @@
-"""An elastic pool of CPU actors that works through a search's shards.
+"""An elastic pool of CPU actors that works through the shards of a search or a sweep.
 
 The pool keeps more actors than it may have room for. Those that wait start as soon as a node joins, and they are
 also what tells Ray's autoscaler to add one. Unlike a standing request, they vanish if the driver is killed.
@@ -7,7 +7,8 @@ also what tells Ray's autoscaler to add one. Unlike a standing request, they van
 import itertools
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +27,7 @@ GROW_ABOVE_SECONDS = 300  # with more work left than this, and no --workers, ask
 MAX_DEATHS = 20  # in a row, beyond the pool's size
 
 
-class ScanWorker:
+class PoolWorker:
     """Solves the shards that it is sent."""
 
     def __init__(self, solver: Callable[[Any], Any]) -> None:
@@ -44,12 +45,17 @@ class _Assignment:
     batch: int = 1
 
 
+def cluster_for(workers: int | None, address: str | None) -> AbstractContextManager[VersionCheck]:
+    return connected(address, **({} if address or workers is None else {"num_cpus": workers}))
+
+
 def run_on_pool(work: Work, workers: int | None, address: str | None, tick: Callable[[str], bool]) -> None:
-    with connected(address, **({} if address or workers is None else {"num_cpus": workers})) as versions:
-        ScanPool(work, workers, versions).run(tick)
+    """Until the work is finished, or `tick` returns False."""
+    with cluster_for(workers, address) as versions, closing(ElasticPool(work, workers, versions).steps()) as steps:
+        all(map(tick, steps))
 
 
-class ScanPool:
+class ElasticPool:
     """Owns the workers, and which shards each of them has."""
 
     def __init__(self, work: Work, workers: int | None, versions: VersionCheck) -> None:
@@ -61,17 +67,17 @@ class ScanPool:
         self._deaths = 0
         self._started = (time.monotonic(), work.progress()[0])
 
-    def run(self, tick: Callable[[str], bool]) -> None:
+    def steps(self) -> Generator[str, None, None]:
+        """Yields a word about the workers whenever shards may have come in. Closing it ends the workers."""
         looked, had_workers = 0.0, time.monotonic()
         try:
-            while True:
+            while not self._work.finished:
                 now, busy = time.monotonic(), sum(bool(assignment.numbers) for assignment in self._assignments.values())
                 if busy:
                     had_workers = now
                 elif now > had_workers + WAIT_SECONDS:
                     raise RunStopped(f"No worker has been free for {WAIT_SECONDS:g} s. Check the cluster's CPUs.")
-                if not tick(f"{busy} workers" if busy else f"waiting for a worker, {now - had_workers:.0f} s"):
-                    return
+                yield f"{busy} workers" if busy else f"waiting for a worker, {now - had_workers:.0f} s"
                 if now > looked + POLL_INTERVAL:
                     looked = now
                     self._start_actors(busy)
@@ -90,7 +96,7 @@ class ScanPool:
         if self._workers is None and lengthy:
             wanted = max(wanted, 2 * busy)
         for _ in range(min(wanted, 2 * self._work.n_shards) - len(self._assignments)):
-            actor: Any = ray.remote(ScanWorker).options(num_cpus=1, **self._versions.placement()).remote(self._solver)
+            actor: Any = ray.remote(PoolWorker).options(num_cpus=1, **self._versions.placement()).remote(self._solver)
             self._assignments[actor.__ray_call__.remote(guarded(lambda worker: []))] = _Assignment(actor)
 
     def _collect(self, call: Any) -> None:
@@ -109,8 +115,12 @@ class ScanPool:
         if assignment.numbers:
             self._deaths = 0
             quick = time.monotonic() - assignment.since < BATCH_SECONDS
-            assignment.batch = 2 * len(assignment.numbers) if quick else max(1, len(assignment.numbers) // 2)
-        assignment.numbers, assignment.since = self._next(assignment.batch), time.monotonic()
+            size = len(assignment.numbers)
+            assignment.batch = min(2 * size, self._work.largest_batch) if quick else max(1, size // 2)
+        assignment.numbers, assignment.since = (
+            self._next(assignment.batch),
+            time.monotonic(),
+        )
         if assignment.numbers:
             self._assignments[
                 assignment.actor.solve.remote([self._work.shard(number) for number in assignment.numbers])
