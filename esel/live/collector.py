@@ -173,7 +173,8 @@ class Collector:
                 self._recorder.failed(call.row, response)
                 if call.key not in self._counted_failures:
                     self.failed_tasks[call.row].append(call.column)
-                passing += [call.key] * (response.fault in PASSING)
+                if response.fault in PASSING:
+                    passing.append(call.key)
                 first = response.billed and call.key not in self._counted_failures
                 self._counted_failures.add(call.key)
             elif number is not None and (place := number - self._baseline) > 0:

@@ -14,8 +14,8 @@ from esel.selection.feedback.conditions import Conditions
 from esel.selection.planner import ASSUMED_OVERHEAD, CallCosts
 
 ASSUMED_CALLS_A_SECOND = 5  # of a replica, until it has been measured
-ASSUMED_LATENCY = 10  # seconds, likewise,
-LONGEST_ASSUMED = 0.01  # or this share of a budget in time, so that a short one still sends calls to measure
+ASSUMED_LATENCY = 10  # seconds that a call takes, until that has been measured
+LONGEST_ASSUMED = 0.01  # of a budget in time caps that, so that a short budget still sends calls to measure
 STRAGGLING, CHECK_LATENCIES = 1.25, 3
 SAMPLED_TASKS = 20  # to tell what an ordinary task's calls can cost
 

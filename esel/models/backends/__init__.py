@@ -5,11 +5,12 @@ An exception that crossed Ray would make the coordinator import the backend's li
 
 import importlib.util
 import os
+import pkgutil
 from typing import Protocol
 
 from esel.core.calls import Request, Response
 from esel.core.errors import InputError
-from esel.models.config.models import ModelConfig, OpenAIConfig, VllmConfig
+from esel.models.config.models import ModelConfig
 
 # Without these, vLLM and the Hugging Face libraries report usage, probe for an outward address, listen on
 # it, or ask the hub to convert a model.
@@ -25,6 +26,8 @@ QUIET = {
 
 
 class Backend(Protocol):
+    """Its class also has `async def open(cls, config)`, which loads the model and may raise."""
+
     async def generate(self, request: Request) -> Response: ...
     async def close(self) -> None: ...
 
@@ -42,14 +45,5 @@ async def load_backend(config: ModelConfig) -> Backend:
     """A local model holds up the event loop while it loads."""
     for name, value in QUIET.items():
         os.environ.setdefault(name, value)
-    if isinstance(config, OpenAIConfig):
-        from esel.models.backends.endpoint import EndpointBackend
-
-        return await EndpointBackend.open(config)
-    if isinstance(config, VllmConfig):
-        from esel.models.backends.vllm_engine import VllmBackend
-
-        return await VllmBackend.open(config)
-    from esel.models.backends.cpu import CpuBackend
-
-    return CpuBackend(config)
+    backend: Backend = await pkgutil.resolve_name(config.implementation).open(config)
+    return backend

@@ -63,6 +63,10 @@ class CpuBackend:
         self._queue: list[tuple[Request, asyncio.Future[Response]]] = []
         self._draining: asyncio.Task[None] | None = None
 
+    @classmethod
+    async def open(cls, config: TransformersConfig) -> "CpuBackend":
+        return cls(config)
+
     async def generate(self, request: Request) -> Response:
         if without_images(request.messages)[1]:
             return Failure(Fault.REJECTED, "the transformers backend takes no images; use vllm or openai")

@@ -79,7 +79,7 @@ class EndpointBackend:
             return Failure(Fault.TRANSIENT, f"cannot connect to {self._config.base_url} ({error})")
         except TimeoutError:
             return Failure(Fault.TRANSIENT, f"no reply within {self._config.timeout:g} s", billed=True)
-        except aiohttp.ClientResponseError as error:  # likewise
+        except aiohttp.ClientResponseError as error:
             return Failure(Fault.TRANSIENT, f"the reply is not HTTP ({error.message})", billed=True)
         except (aiohttp.ClientError, OSError) as error:
             return Failure(Fault.TRANSIENT, f"the connection broke ({describe(error)})", billed=True)

@@ -14,7 +14,7 @@ from esel.core.calls import Answer, Failure, Fault, Response
 from esel.models.backends.tool_names import renamed
 
 MAX_TOKENS = 10**7  # no context window is larger, so a count above this is the server's mistake
-MAX_COST = 10**4  # dollars for one call; likewise
+MAX_COST = 10**4  # dollars for one call, above which a reported cost is the server's mistake
 MAX_NAME = 200
 CACHE_WRITES = (
     ("prompt_tokens_details", "cache_write_tokens"),

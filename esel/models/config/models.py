@@ -176,9 +176,11 @@ def _check_replicas(value: Any) -> Any:
 
 
 class BaseModelConfig(Strict):
+    implementation: ClassVar[str]  # its `Backend`, as module:Class, which is imported only where the model runs
     packages: ClassVar[tuple[str, ...]] = ()  # what the backend imports, and the extra that installs them
     extra: ClassVar[str] = ""
 
+    backend: str
     model: Annotated[str, Field(min_length=1)]
     revision: str | None = None
     prompts: Annotated[dict[str, PromptConfig | None], Field(min_length=1)] | None = None
@@ -208,10 +210,12 @@ class BaseModelConfig(Strict):
 
     def identity(self) -> dict[str, object]:
         """What decides this model's answers, beside the messages and the sampling settings."""
-        return {"model": self.model, "revision": self.revision}
+        return {"model": self.model, "revision": self.revision, "backend": self.backend}
 
 
 class OpenAIConfig(BaseModelConfig):
+    implementation = "esel.models.backends.endpoint:EndpointBackend"
+
     backend: Literal["openai"]
     base_url: str
     api_key_env: Variable | None = None
@@ -259,7 +263,7 @@ class OpenAIConfig(BaseModelConfig):
 
     def identity(self) -> dict[str, object]:
         # Servers often call whatever they serve by one name, so the address is part of the identity.
-        return {**super().identity(), "backend": self.backend, "base_url": self.same_as or self.base_url}
+        return {**super().identity(), "base_url": self.same_as or self.base_url}
 
 
 class LocalModelConfig(BaseModelConfig):
@@ -273,6 +277,7 @@ class LocalModelConfig(BaseModelConfig):
 
 
 class VllmConfig(LocalModelConfig):
+    implementation = "esel.models.backends.vllm_engine:VllmBackend"
     packages = ("vllm",)
     extra = "vllm"
 
@@ -322,18 +327,16 @@ class VllmConfig(LocalModelConfig):
 
     def identity(self) -> dict[str, object]:
         engine = decisive_options(self.engine)
-        return {**super().identity(), "backend": self.backend, "engine": engine, "lora": self.lora}
+        return {**super().identity(), "engine": engine, "lora": self.lora}
 
 
 class TransformersConfig(LocalModelConfig):
+    implementation = "esel.models.backends.cpu:CpuBackend"
     packages = ("torch", "transformers")
     extra = "cpu"
 
     backend: Literal["transformers"]
     threads: Count | None = None
-
-    def identity(self) -> dict[str, object]:
-        return {**super().identity(), "backend": self.backend}
 
 
 ModelConfig = Annotated[OpenAIConfig | VllmConfig | TransformersConfig, Field(discriminator="backend")]
