@@ -54,36 +54,46 @@ def _details(result: Result, source: Source, *, can_grow: bool = False) -> Detai
     members = problem.rows(names)
     most = max(100, (MAX_TABLE_CELLS if isinstance(source, TableSource) else MAX_LEDGER_CELLS) // len(members))
     checked = result.holdout.tasks if result.holdout else 0
+    if checked and source.copies:  # the result counts each task once, but was measured on all of its copies
+        checked = problem.n_holdout
     held_out = problem.n_selection + np.arange(min(checked, most))
     chosen_on = np.arange(min(problem.n_selection, most))
     columns = held_out if checked else chosen_on
-    basis = Basis(held_out=bool(checked), tasks=len(columns), out_of=checked or problem.n_selection)
+    selection_tasks, held_out_tasks = (
+        len(source.own(part)) for part in np.split(np.arange(len(problem.tasks)), [problem.n_selection])
+    )
+    out_of = result.holdout.tasks if result.holdout and checked else selection_tasks
+    basis = Basis(held_out=bool(checked), tasks=len(source.own(columns)), out_of=out_of)
     sampler, served = Sampler(source, members, redactor), None
     if result.policy:  # its result says what it does, and what follows is about coverage
         seats, samples = [], []
     elif result.feedback == "binary":
         cells = source.outcomes(members, columns)
-        basis = basis.model_copy(update={"unknown_cells": int((cells < MISSED).sum())})
+        own_cells = cells[:, np.isin(columns, source.own(columns))]
+        basis = basis.model_copy(update={"unknown_cells": int((own_cells < MISSED).sum())})
         seats = aggregation.seats(names, cells)
         served = _serving(result, source, members, columns, cells) if source.checkable else None
-        samples = sampler.of_coverage([held_out, chosen_on])
+        samples = sampler.of_coverage([source.own(held_out), source.own(chosen_on)])
     elif problem.scored:  # the shares and the samples are of right and wrong
         seats, samples = [], []
     else:
         champions = _champions(source, members, columns)
         known = champions[champions >= 0]
-        basis = basis.model_copy(update={"tasks": len(known)})
+        basis = basis.model_copy(update={"tasks": len(source.own(columns[champions >= 0]))})
         seats = [
             MemberShare(name=name, champion=float((known == row).mean()) if len(known) else None)
             for name, row in zip(names, members, strict=True)
         ]
-        samples = sampler.of_losses(problem.rows(filter(None, [result.worst_rival])), champions, columns)
+        own = source.own(columns)
+        samples = sampler.of_losses(
+            problem.rows(filter(None, [result.worst_rival])), champions[np.isin(columns, own)], own
+        )
     details = Details(
         esel_version=__version__,
         origin=source.origin,
         candidates=len(problem.candidates),
-        selection_tasks=problem.n_selection,
-        held_out_tasks=problem.n_holdout,
+        selection_tasks=selection_tasks,
+        held_out_tasks=held_out_tasks,
         split=(problem.settings.seed, problem.settings.holdout),
         grid=problem.grid,
         notes=list(source.notes),
@@ -140,8 +150,8 @@ def _champions(source: Source, members: Rows, columns: Indices) -> Indices:
 
 
 def _singles(result: Result, source: Source, columns: Indices) -> list[float]:
-    against = result.holdout.against if result.holdout else []
-    names = next((other.committee for other in against if other.name == "top-k" and other.tasks == len(columns)), [])
+    against, count = result.holdout.against if result.holdout else [], len(source.own(columns))
+    names = next((other.committee for other in against if other.name == "top-k" and other.tasks == count), [])
     if not (rows := source.problem.rows(names)) or set(names) == set(result.committee):
         return []
     if result.feedback == "binary":

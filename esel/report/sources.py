@@ -1,7 +1,7 @@
 """One view of what a finished run knows about its cells, whether a table or a ledger holds them. It buys nothing."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 import numpy as np
@@ -26,6 +26,11 @@ class Source(ABC):
     checkable = True  # a 1 means a right answer, and not a win over some rival
     notes: Sequence[str] = ()
     key_variables: Sequence[str] = ()
+    copies: Collection[str] = ()  # the ids of tasks that only repeat another, for its trials or its weight
+
+    def own(self, columns: Indices) -> Indices:
+        """The columns that are tasks of the user's, and not copies."""
+        return columns[[self.problem.tasks[column].id not in self.copies for column in columns.tolist()]]
 
     @abstractmethod
     def outcomes(self, rows: Rows, columns: Indices) -> Cells:
@@ -63,6 +68,7 @@ class TableSource(Source):
         self.problem, self.notes, self.has_answers = problem, table.notes, table.answers is not None
         self._table, self._texts, self.checkable = table, table.texts, not table.from_battles
         self._rows, self._columns = table.places(problem)
+        self.copies = table.originals
 
     def scores(self, rows: Rows, columns: Indices) -> Floats:
         return self._table.scores[np.ix_(self._rows[list(rows)], self._columns[columns])]
