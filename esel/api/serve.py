@@ -46,7 +46,7 @@ class ServeSettings(Strict):
 def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any]], None]) -> None:
     """Returns once a signal has stopped the server."""
     host = settings.host.strip("[]")
-    key, system = server_key(host), open_system(path, settings.config)
+    key, system = server_key(host), open_system(path, settings.config, has_checker=bool(settings.checker))
     if not settings.checker and (settings.checker_concurrency or settings.checker_timeout):
         raise InputError("--checker-concurrency and --checker-timeout are only for --checker.")
     checker = (
@@ -69,7 +69,7 @@ def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any
             "url": f"http://{f'[{host}]' if ':' in host else host or '0.0.0.0'}:{listener.getsockname()[1]}/v1",
             "model": system.name,
             "method": service.method.name,
-            "members": [member.name for member in system.result.members],
+            "members": system.committee,
             "fields": service.reader.text_fields,
             "needs_key": bool(key),
             "notes": [service.method.description, *system.notes],

@@ -67,12 +67,17 @@ class Voting(Method):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        members = [member.name for member in system.result.members]
+        members = system.committee
         self._policy = system.result.policy or Policy.vote(members)
         self._read = partial(ballot, self._config.grader)
         self._remembered = lru_cache(REPLIES_REMEMBERED)(self._read)
         self.name = "policy" if system.result.policy else "vote"
-        if len(members) == 1:
+        if system.replaces_vote:
+            self.description = (
+                f"Every request goes to {members[0]}, which did better alone than a vote of the committee. If a "
+                "function can tell a right answer, give it as --checker, and the committee is served."
+            )
+        elif len(members) == 1:
             self.description = f"Every request goes to {members[0]}."
         elif system.result.policy:
             self.description = f"It plays the result's policy over {', '.join(members)}."
@@ -186,7 +191,7 @@ class Knockout(Method):
                 f"This committee was chosen by a judge, and {lack}. "
                 f"{WAY_FORWARD} Or give --checker, to pick a reply with a function of your own."
             )
-        self._members = [member.name for member in system.result.members]
+        self._members = system.committee
         place = setup.file.place("judge")
         self.judge = Judge(config, self._config.models, [], setup.variables, setup.folder, place, Sources({}))
         self._defaults: dict[str, None] = {}

@@ -1,7 +1,8 @@
 """What a run folder says to serve: the result, and the config of its members."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from esel.core.result import Result
 from esel.models.config.models import FunctionJudge, JudgeConfig
 from esel.models.config.project import Setup
 from esel.models.config.stored import LACKING, read_stored_config, stored_config_path
+from esel.selection.results.shipped import worse_vote
 from esel.store.details import Deployment
 from esel.store.runs import CONTRADICTED, FinishedRun, open_run
 
@@ -30,6 +32,12 @@ class System:
     setup: Setup
     notes: list[str]
     knows_scorer: bool = True  # `setup` has the run's grader or judge
+    replaces_vote: bool = False  # its one member is the best single candidate, which beat the committee's vote
+
+    @property
+    def committee(self) -> list[str]:
+        """The members, in the order of the result."""
+        return self.members if self.replaces_vote else [member.name for member in self.result.members]
 
     @property
     def judge(self) -> JudgeConfig | None:
@@ -37,7 +45,7 @@ class System:
         return self.setup.config.judge if self.setup.config.grader is None else None
 
 
-def open_system(path: Path, config: Path | None = None) -> System:
+def open_system(path: Path, config: Path | None = None, *, has_checker: bool = False) -> System:
     """`path` is a run folder or one of its results. `config` replaces the copy of the config that the folder has."""
     run = open_run(path)
     if run.result.verdict == "contradicted":
@@ -45,6 +53,18 @@ def open_system(path: Path, config: Path | None = None) -> System:
     members = [member.name for member in run.result.members]
     if run.details and run.details.serving:
         members = run.details.serving.cascade.order
+    if has_checker or run.result.policy or not ((shipped := run.result.shipped) and worse_vote(shipped)):
+        return _system(path, run, members, config)
+    best, has_copy = shipped.best_single, config is None and stored_config_path(run.details_file).exists()
+    with suppress(InputError):
+        if best in members or has_copy:  # or else nothing records how it was called
+            return replace(_system(path, run, [best], config), replaces_vote=True)
+    system = _system(path, run, members, config)
+    system.notes.extend(worse_vote(shipped))
+    return system
+
+
+def _system(path: Path, run: FinishedRun, members: list[str], config: Path | None) -> System:
     name, stored = run.folder.resolve().name, stored_config_path(run.details_file)
     if config is None and not stored.exists():
         return System(name, run.result, members, _from_deployments(run), [], knows_scorer=False)

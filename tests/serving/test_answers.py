@@ -8,6 +8,7 @@ import pytest
 
 from esel.api.outputs import write_result
 from esel.core.policy import Policy, Route
+from esel.core.result import Shipped
 from tests.support.endpoint import completion, refusal
 from tests.support.judging import fair, judged_project, replaying
 from tests.support.reports import finish
@@ -195,3 +196,23 @@ def test_a_judge_picks_among_a_judged_committee(tmp_path, endpoint, by_function)
             endpoint.script = replaying(lambda call: "I cannot say.")
             reply = server.chat("Say #0")
             assert (reply["esel"]["member"], reply["esel"]["failed"][0]["member"]) == (f"m0/p{rows[0]}", "the judge")
+
+
+@pytest.mark.parametrize("is_member", [True, False])
+def test_the_best_single_candidate_is_served_where_it_beat_the_vote(project, endpoint, is_member):
+    project.config |= {"k": 2, "include": ["m0/p" if is_member else "m1/p", "m2/p"]}
+    result = finish(project).result
+    assert ("m0/p" in result.committee) == is_member
+    figures = Shipped(100, True, [0.5, 0.6], "m0/p", [0.7, 0.7])
+    write_result(project.out, replace(result, shipped=figures), project.workload())
+    endpoint.script = lambda call: call.model
+    with served(project.out) as server:
+        assert (server.about["members"], "did better alone" in server.about["notes"][0]) == (["m0/p"], True)
+        reply = server.chat("Say #1")
+        assert (text_of(reply), reply["esel"]["asked"]) == ("m0", ["m0/p"])
+    with served(project.out, config=project.write()) as server:
+        assert server.about["members"] == (["m0/p"] if is_member else result.committee)
+        assert any("is worse than m0/p alone" in note for note in server.about["notes"]) != is_member
+    (project.folder / "checks.py").write_text(CHECKS)
+    with served(project.out, checker="checks:passes") as server:
+        assert server.about["members"] == result.committee
