@@ -169,7 +169,10 @@ class Selection:
 
     def alternatives(self) -> dict[str, list[int]]:
         """The obvious choices that the committee is compared with."""
-        singles = best_singles(self.board, self.problem)[: len(self.board.committee)]
+        committee = self.board.committee
+        singles = best_singles(self.board, self.problem)[: len(committee)]
+        # After the best, they are asked in the committee's order, so that the check pays once for both.
+        singles[1:] = dict.fromkeys([*(row for row in committee if row in singles[1:]), *singles[1:]])
         others = {"top-k": [] if self.problem.challenge else singles, "included": self.problem.included}
         if previous := self.problem.askable_previous:
             others[PREVIOUS] = self.problem.rows(previous.members)

@@ -144,7 +144,7 @@ def plain_search(data: Split, share: float = 1) -> Score:
 PARTS: dict[str, dict[str, Callable[[Split], Score]]] = {
     "accuracy": {
         "esel": partial(on_table, k=5, objective="accuracy"),
-        "esel, `negative_weights: false`": partial(on_table, k=5, objective="accuracy", negative_weights=False),
+        "esel, `negative_weights: true`": partial(on_table, k=5, objective="accuracy", negative_weights=True),
         "esel, for 25% of the cells": partial(on_table, k=5, objective="accuracy", budget="25%"),
         "The best five vote": top_five,
     },
