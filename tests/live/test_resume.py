@@ -124,7 +124,7 @@ def test_answers_under_a_misread_revision_are_used_unless_it_could_be_another_mo
     path = project.write()
     path.write_text(path.read_text().replace(f"'{released}'", written))
     monkeypatch.setattr(project, "write", lambda: path)
-    assert BaseModelConfig.identity(project.workload().models["m0"])["revision"] == written
+    assert BaseModelConfig.identity(project.workload().roster.models["m0"])["revision"] == written
     result = project.run()
     assert {call.model for call in endpoint.calls} == (set() if is_same else {"m0"})
     assert is_same or "esel 0.2 read 1.10 as 1.1" in result.warnings[0]
