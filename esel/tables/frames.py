@@ -2,7 +2,8 @@
 
 import io
 import zipfile
-from collections.abc import Iterator, Sequence
+from array import array
+from collections.abc import Iterator, MutableSequence, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -19,8 +20,8 @@ from esel.tables.arrays import check_size
 from esel.tables.columns import role_of
 
 MAX_FILE_BYTES = 8 << 30  # unpacked
-MAX_WORKBOOK_BYTES = 1 << 30  # likewise; a full sheet of a million rows and 15 columns is less
-BATCH_ROWS = 256
+MAX_WORKBOOK_BYTES = 1 << 30  # unpacked; a full sheet of a million rows and 15 columns is less
+BATCH_ROWS = 256  # a million rows at once would take far more room and time as Python's objects
 SUFFIXES = (".parquet", ".pq", ".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".json", ".xlsx", ".npy", ".npz")
 
 
@@ -120,7 +121,9 @@ def _sheet_rows(path: Path, wanted: str | None) -> list[Row]:
     for sheet in book.worksheets:
         if wanted in (None, sheet.title):
             sheet.reset_dimensions()
-            rows = [[_text(cell) or "" for cell in row] for row in sheet.iter_rows(values_only=True)]
+            rows = [
+                ["" if cell is None else as_name(cell) for cell in row] for row in sheet.iter_rows(values_only=True)
+            ]
             width = max(map(len, rows), default=0)
             sheets[sheet.title] = [(n, row + [""] * (width - len(row))) for n, row in enumerate(rows, 1) if any(row)]
     if wanted and not sheets:
@@ -131,45 +134,64 @@ def _sheet_rows(path: Path, wanted: str | None) -> list[Row]:
     return next(iter((tables or sheets).values()), [])
 
 
-def _text(value: Any) -> str | None:
-    return None if value is None else as_name(value)
-
-
 def _from_rows(path: Path, header: list[str], rows: Iterator[Row], unit: str) -> Frame:
-    """A few rows at a time, since a million of them take far more room and time as Python's objects."""
-    lines: list[int] = []
-    pieces, width = [pa.array([], pa.large_string())], len(header)
-    while batch := list(islice(rows, BATCH_ROWS)):
-        numbers, cells = zip(*batch, strict=True)
-        lines += numbers
-        pieces.append(pa.array(list(chain.from_iterable(cells)), pa.large_string()))
-    flat = pa.concat_arrays(pieces)
+    lines, width, cells, pieces = array("q"), len(header), [], []
+    for line, row in rows:
+        lines.append(line)
+        cells += row
+        if len(cells) > 64 * BATCH_ROWS:
+            pieces.append(pa.array(cells, pa.large_string()))
+            cells.clear()
+    flat = pa.concat_arrays([*pieces, pa.array(cells, pa.large_string())])
     columns = [flat.take(np.arange(place, len(flat), width)).cast(pa.string()) for place in range(width)]
     return Frame(path, header, columns, lines, unit)
 
 
 def _json(path: Path, text: str, named: Sequence[str]) -> Frame:
-    values = list(json_values(path, text))
-    lines: list[int] | None = [line for line, _ in values]
-    items = [value for _, value in values]
-    if len(items) == 1:
-        listed = records_in(items[0], wrapped=True)
-        lines, items = None, _unnested(items[0]) if listed is None else listed
-    rows: list[Any] = [dict(enumerate(item)) if isinstance(item, list) else item for item in items]
-    frame = Frame(path, [], [], lines, "line" if lines else "item")
-    for number, row in enumerate(rows):
-        if not isinstance(row, dict):
-            raise InputError(f"{frame.place(number)}: expected an object or a list of scores.")
-        if isinstance(items[number], list) and len(row) != len(rows[0]):
-            raise InputError(f"{frame.place(number)}: {len(row)} scores, but the first has {len(rows[0])}.")
+    values, unit = json_values(path, text), "line"
+    if len(opening := list(islice(values, 2))) == 1:
+        listed = records_in(whole := opening[0][1], wrapped=True)
+        opening, unit = list(enumerate(_unnested(whole) if listed is None else listed, 1)), "item"
+    lines, pieces = array("q"), dict[Any, list[Any]]()
+    items = _as_objects(f"{path}, {unit}", chain(opening, values), named, lines)
+    while rows := list(islice(items, BATCH_ROWS)):
+        for key in dict.fromkeys(chain.from_iterable(rows)):
+            if key not in pieces:
+                pieces[key] = [pa.nulls(len(lines) - len(rows), pa.string())]
+        for key, column in pieces.items():
+            column.append(_as_text([row.get(key) for row in rows]))
+    return Frame(path, list(map(str, pieces)), list(map(pa.concat_arrays, pieces.values())), lines, unit)
+
+
+def _as_text(cells: list[Any]) -> Any:
+    try:
+        return pa.array(cells, pa.string())
+    except (TypeError, UnicodeError):  # there are numbers or other values among them, or half of a character
+        return pa.array([None if cell is None else as_name(cell) for cell in cells], pa.string())
+
+
+def _as_objects(
+    place: str, items: Iterator[tuple[int, Any]], named: Sequence[str], lines: MutableSequence[int]
+) -> Iterator[dict[Any, Any]]:
+    """Each item as a flat row. Its number is added to `lines`."""
+    width = 0
+    for line, item in items:
+        row = item
+        if type(item) is list:
+            row = dict(enumerate(item))
+            if lines and len(row) != width:
+                raise InputError(f"{place} {line}: {len(row)} scores, but the first has {width}.")
+        elif type(item) is not dict:
+            raise InputError(f"{place} {line}: expected an object or a list of scores.")
+        flat = row
         if len(row) == 2 and len(inner := [value for value in row.values() if isinstance(value, dict)]) == 1:
-            rows[number] = {key: value for key, value in row.items() if value is not inner[0]} | inner[0]
+            flat = {key: value for key, value in row.items() if value is not inner[0]} | inner[0]
         for name in named:
             if (value := at_path(row, name)) is not ABSENT:
-                rows[number][name] = value
-    keys = list(dict.fromkeys(chain.from_iterable(rows)))
-    columns = [pa.array([_text(row.get(key)) for row in rows], pa.string()) for key in keys]
-    return Frame(path, [str(key) for key in keys], columns, lines, frame.unit)
+                flat[name] = value
+        width = width or len(flat)
+        lines.append(line)
+        yield flat
 
 
 def _unnested(value: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """Work on recorded tables: reads replayed in a CPU second (needs ESEL_DATA), and the time and memory of loading."""
 
+import json
 import subprocess
 import sys
 import tempfile
@@ -21,10 +22,16 @@ import sys, time, pathlib
 from esel.tables.layout import Reading
 from esel.tables.read import read_table
 peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1000
-before, start = peak(), time.perf_counter()
+before, start = peak(), time.process_time()
 read_table([pathlib.Path(sys.argv[1])], Reading())
-print(f"{time.perf_counter() - start:.2f} s, {peak() - before:.0f} MB")
+print(f"{time.process_time() - start:.2f} CPU s, {peak() - before:.0f} MB")
 """
+
+
+def write_lines(table: pa.Table, path: Path) -> None:
+    with path.open("w") as file:
+        for batch in table.to_batches(10_000):
+            file.writelines(json.dumps(row) + "\n" for row in batch.to_pylist())
 
 
 def loading() -> None:
@@ -36,7 +43,8 @@ def loading() -> None:
                 "question_id": pa.array([f"question-{column}" for column in range(tasks)]).take(columns),
                 "score": np.random.default_rng(0).random(len(rows)).round(3),
             }
-            for suffix, write in (("parquet", pyarrow.parquet.write_table), ("csv", pyarrow.csv.write_csv)):
+            writers = {"parquet": pyarrow.parquet.write_table, "csv": pyarrow.csv.write_csv, "jsonl": write_lines}
+            for suffix, write in writers.items():
                 write(pa.table(content), path := Path(folder) / f"table.{suffix}")
                 cost = subprocess.check_output([sys.executable, "-c", LOADER, path], text=True).strip()
                 print(f"Loading {len(rows):,} rows of {suffix}: {cost}", flush=True)

@@ -7,6 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from esel import InputError
+from esel.tables import frames
 from esel.tables.layout import Reading
 from esel.tables.read import read_table
 
@@ -235,3 +236,35 @@ def test_the_totals_of_a_long_table_of_right_and_wrong_are_left_out(tmp_path, to
     assert "looks like a summary, and was left out" in table.notes[-1]
     path.write_text(f"model,task,score\n{rows}{totals}a,t5,0.5\n")
     assert read_table([path], Reading()).scores.size > 15
+
+
+def long_lines():
+    """More than one batch of JSON lines. Types change along the way, and the cost first appears near the end."""
+    rows = [
+        {"model": f"m{model}", "task": task, "score": (model + task) % 2} for model in range(3) for task in range(300)
+    ]
+    for row in rows[300:600]:
+        row |= {"model": " m1 ", "task": str(row["task"]), "score": bool(row["score"])}
+    for row in rows[600:]:
+        row |= {"task": float(row["task"]), "cost": 0.5}
+    return rows
+
+
+def test_json_lines_may_change_their_types_and_gain_a_column(write):
+    table = read_table([write("\n".join(map(json.dumps, long_lines())), "t.jsonl")], Reading())
+    tasks = np.array([int(task.id) for task in table.tasks])
+    assert (table.candidates, sorted(tasks)) == (["m0", "m1", "m2"], list(range(300)))
+    assert (table.scores == (np.arange(3)[:, None] + tasks) % 2).all()
+    assert np.isnan(table.costs[:2]).all()
+    assert (table.costs[2] == 0.5).all()
+
+
+@pytest.mark.parametrize(("suffix", "line"), [("jsonl", 1601), ("csv", 1603)])
+def test_a_fault_far_into_a_file_is_named_by_its_line(write, monkeypatch, suffix, line):
+    monkeypatch.setattr(frames, "BATCH_ROWS", 7)
+    rows = long_lines()
+    rows[800]["score"] = "perhaps"
+    lines = ["model,task,score", *("{model},{task},{score}".format(**row) for row in rows)]
+    path = write("\n\n".join(lines if suffix == "csv" else map(json.dumps, rows)), f"t.{suffix}")
+    with pytest.raises(InputError, match=f"line {line}, column 'score': 'perhaps'"):
+        read_table([path], Reading())

@@ -70,7 +70,8 @@ def is_blank(value: Any) -> bool:
 def as_name(value: Any) -> str:
     """An id as text, the same whether the file held 7, 7.0 or "7"."""
     whole = isinstance(value, float) and value.is_integer()
-    return str(int(value) if whole else value).strip().encode(errors="backslashreplace").decode()
+    text = str(int(value) if whole else value).strip()
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
 
 
 def as_text(value: Any) -> str:
@@ -156,9 +157,9 @@ def records_in(value: Any, *, wrapped: bool) -> list[Any] | None:
 def json_values(path: Path, text: str, *, unique_keys: bool = True) -> Iterator[tuple[int, Any]]:
     """Consecutive JSON values, however they are spread over lines. Checking `unique_keys` is for what people type."""
     decoder = json.JSONDecoder(object_pairs_hook=_unique_keys if unique_keys else None)
-    start, end, line = 0, 0, 1
-    while (gap := _SPACE.match(text, end)) and gap.end() < len(text):
-        line, start = line + text.count("\n", start, gap.end()), gap.end()
+    start, end, line, size = 0, 0, 1, len(text)
+    while (gap := _SPACE.match(text, end)) and (end := gap.end()) < size:
+        line, start = line + text.count("\n", start, end), end
         try:
             value, end = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:

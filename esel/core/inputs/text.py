@@ -49,6 +49,6 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     if "\0" in text[:2]:  # valid UTF-8, but no text begins so
         raise InputError(f"{path}: this is not text. For UTF-16 with no byte-order mark, give --encoding utf-16-le.")
     text = text.lstrip("\ufeff").removesuffix("\x1a")
-    if not text.strip():
+    if not text or text.isspace():
         raise InputError(f"{path}: the file is empty.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
