@@ -18,7 +18,7 @@ from esel.live.grading import Grades
 from esel.live.records import OutcomeRecorder
 from esel.live.workloads.base import Workload
 from esel.models.workers import in_event_loop
-from esel.selection.feedback.protocol import FAILED, HUNG, Batch
+from esel.selection.feedback.protocol import FAILED, HUNG, TIMED_OUT, Batch
 from esel.selection.planner import BudgetPlanner
 
 MAX_IN_PROGRESS = 20_000  # queries; bounds memory
@@ -113,12 +113,15 @@ class Collector:
                 hung = dispatcher.hung()
                 for pending, place in place_of.items():
                     late = HUNG if pending.query.row in hung else ABANDONED
-                    outcomes[place] = late if dispatcher.is_in_flight(pending) else UNASKED
+                    given_up = dispatcher.is_in_flight(pending) or (late == HUNG and not dispatcher.is_timed)
+                    outcomes[place] = late if given_up else UNASKED
                 dispatcher.cancel_overdue()
                 self.settled += len(place_of)
                 place_of.clear()
                 in_progress.clear()
         dispatcher.start()
+        if len(failed := places[outcomes[places] == FAILED]):
+            outcomes[failed[np.isin(batch.candidates[failed], list(dispatcher.hung() - {None}))]] = TIMED_OUT
         self._prefetched = min(self._prefetched, self.asked - self.settled)
         self.straggler_seconds += time.monotonic() - stragglers_since if stragglers_since else 0
 

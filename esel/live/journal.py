@@ -13,7 +13,7 @@ from esel.core.outcomes import PENDING, UNASKED, UNKNOWN, Cells, Indices
 from esel.live.collector import Collector, queries_at
 from esel.live.monitor import Monitor
 from esel.live.spending.cap import SpendingCap
-from esel.selection.feedback.protocol import FAILED, Batch
+from esel.selection.feedback.protocol import FAILED, TIMED_OUT, Batch
 from esel.store.ledger import Ledger, Round
 
 
@@ -42,7 +42,7 @@ class RoundJournal:
     async def replay(self, batch: Batch, places: Indices, outcomes: Cells, told: Round) -> None:
         if told.missing is not None:
             outcomes[places] = codes = told.missing[places]
-            await self._collector.look_up(queries_at(batch, places[codes == FAILED]), failed=True)
+            await self._collector.look_up(queries_at(batch, places[np.isin(codes, (FAILED, TIMED_OUT))]), failed=True)
             places = places[codes == 0]
         found = await self._collector.look_up(queries_at(batch, places))
         if (found == UNASKED).any():

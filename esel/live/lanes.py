@@ -1,8 +1,9 @@
-"""Under a budget in time: which of a queue's calls are overdue, and which candidates have stopped answering."""
+"""Which of a queue's calls are overdue, and which candidates have stopped answering."""
 
 import time
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
+from math import inf
 from statistics import median
 
 from esel.core.calls import Call, CallId, Key
@@ -18,6 +19,7 @@ class _Lane:
     out: dict[CallId, tuple[float, Key]] = field(default_factory=dict)  # and when each was sent, the oldest first
     latencies: deque[float] = field(default_factory=lambda: deque(maxlen=9))
     answered_up_to: float = 0  # when the newest call to be answered was sent
+    timed_out: set[Key] = field(default_factory=set)  # calls that failed when overdue, and that were sent after that
 
     def overdue(self, usual: float) -> list[tuple[float, Key]]:
         sent_by = time.monotonic() - OVERDUE * max(usual, median(self.latencies or [0]))
@@ -42,6 +44,9 @@ class Lanes:
         if answered:
             lane.latencies.append(time.monotonic() - sent_at)
             lane.answered_up_to = max(lane.answered_up_to, sent_at)
+            lane.timed_out.clear()
+        elif sent_at > lane.answered_up_to and time.monotonic() - sent_at > OVERDUE * median(lane.latencies or [inf]):
+            lane.timed_out.add(call.key)
 
     def is_full(self, row: int | None, *, sparing: bool) -> bool:
         """Where candidates share the slots, one that hangs must not take them all.
@@ -56,9 +61,10 @@ class Lanes:
         return [key for lane in self._lanes.values() for _, key in lane.overdue(usual)]
 
     def hung(self, usual: float) -> set[int | None]:
-        """Those whose newest calls are overdue. A straggler is soon overtaken by a later call."""
+        """Those whose newest calls are overdue, or have timed out. A straggler is soon overtaken by a later call."""
         return {
             row
             for row, lane in self._lanes.items()
-            if sum(at > lane.answered_up_to for at, _ in lane.overdue(usual)) >= (HUNG_CALLS if lane.latencies else 1)
+            if len(lane.timed_out | {key for at, key in lane.overdue(usual) if at > lane.answered_up_to})
+            >= (HUNG_CALLS if lane.latencies else 1)
         }

@@ -50,9 +50,10 @@ class RunWarnings:
                 "had left. Those calls were not made, and their outcomes are unknown."
             )
         if self._abandoned:
+            end = "budget was spent" if workload.problem.time_cap is None else "time was up"
             slow = [f"{count:,} for {name}" for name, count in sorted(self._slow.items(), key=lambda x: (-x[1], x))]
             warnings.append(
-                f"When the time was up, {plural(self._abandoned, 'call')} had no reply: {some(slow, 3)}. "
+                f"When the {end}, {plural(self._abandoned, 'call')} had no reply: {some(slow, 3)}. "
                 "Those count as unknown."
             )
         if not workload.problem.is_async and waited > max(NOTABLE_SECONDS, seconds / 2):

@@ -1,18 +1,20 @@
 """The held-out check keeps its share after kills, and beside slow calls. The models and the clock are simulated."""
 
 import asyncio
+import itertools
 import time
 from functools import cache
 
 import pytest
 
 import esel
-from esel.core.calls import Answer
+from esel.core.calls import Answer, Failure, Fault
 from esel.core.hashing import uniform
 from tests.support.effort import SLOW
 from tests.support.projects import Project
 from tests.support.simulation import Process, Simulation, on_scaled_clock
 
+TIMEOUT = 600
 RATES = [0.2, 0.25, 0.3, 0.6, 0.65, 0.7]  # so that every run checks the same three
 BUDGETS = {
     "dollars": {"budget": "$5"},
@@ -110,7 +112,9 @@ def run_config(folder, monkeypatch, delay, **settings):
 
     async def generate(process, request):
         task, model = int(request.messages[0]["content"]), int(process.model[1:])
-        await asyncio.sleep(delay(task, model, time.monotonic() - cluster.workload.started_at))
+        await asyncio.sleep(min(TIMEOUT, seconds := delay(task, model, time.monotonic() - cluster.workload.started_at)))
+        if seconds > TIMEOUT:
+            return Failure(Fault.TRANSIENT, "timed out", billed=True)
         return Answer(str(task) if is_right(task, model) else f"No, says {process.model}")
 
     monkeypatch.setattr(Process, "_generate", generate)
@@ -129,6 +133,24 @@ def test_a_config_keeps_time_for_the_check_beside_slow_calls(tmp_path, monkeypat
         assert result.holdout.tasks >= 0.85 * whole.holdout.tasks > 100, trouble
         assert ("m5/p" in result.committee) == (trouble == "stragglers")
         assert any("had no reply" in each and " for m" in each for each in result.warnings)
+
+
+@pytest.mark.parametrize("schedule", ["rounds", "async"])
+@pytest.mark.parametrize("objective", ["coverage", "accuracy"])
+def test_a_model_whose_calls_begin_to_time_out_takes_nothing_from_the_check(tmp_path, monkeypatch, objective, schedule):
+    def run(answers):
+        calls = itertools.count()
+
+        def delay(task, model, now):
+            return 10_000 if model == 5 and next(calls) >= answers else 0.3
+
+        settings = {"budget": 600, "objective": objective, "schedule": schedule, "max_error_rate": 1}  # or it stops
+        return run_config(tmp_path, monkeypatch, delay, **settings)
+
+    whole, result = run(10_000), run(60)
+    assert ("m5/p" in whole.committee, "m5/p" in result.committee) == (True, False)
+    assert result.queries.check_reads >= 0.85 * whole.queries.check_reads
+    assert (result.holdout.tasks > 20, result.holdout.unknown) == (True, 0)
 
 
 @pytest.mark.parametrize("objective", ["coverage", "accuracy"])

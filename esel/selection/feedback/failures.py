@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from esel.core.outcomes import MISSED, UNASKED, Cells, Indices
-from esel.selection.feedback.protocol import FAILED, HUNG, Batch, Meter
+from esel.selection.feedback.protocol import FAILED, HUNG, TIMED_OUT, Batch, Meter
 
 PROBES_WHILE_WORKING = 2  # for a candidate that answers other queries
 PROBES_WHILE_DOWN, PROBES_SHARE = (4, 12), 0.015  # the fewest and the most, and otherwise this share of the calls
@@ -43,16 +43,18 @@ class SecondChances:
         self._unseen: set[int] = set()  # failed since the selector last had control
         self._owed_before: set[int] = set()
         self._calls = 0.0  # that the whole phase may take
-        self.hung = np.zeros(m, dtype=np.bool_)  # it had stopped answering when its time was up
+        self.hung = np.zeros(m, dtype=np.bool_)  # its latest calls had no reply for far longer than usual
         self.returned: set[int] = set()  # the candidates whose outcomes came notably late
 
     def note(self, queries: Indices, batch: Batch, outcomes: Cells, calls_to_finish: Callable[[], int]) -> None:
         """Hear what came of these queries. A failed comparison goes against the side that has failed more."""
         rows, rivals = batch.candidates, batch.candidates if batch.rivals is None else batch.rivals
+        if batch.rivals is None:
+            self.hung[rows[outcomes >= MISSED]] = False
+            self.hung[rows[(outcomes == HUNG) | (outcomes == TIMED_OUT)]] = True
+        outcomes = np.where(outcomes == TIMED_OUT, FAILED, outcomes)
         failed, answered = outcomes == FAILED, outcomes >= MISSED
         sides = [rows] if batch.rivals is None else [rows, rivals]
-        if batch.rivals is None:
-            self.hung[rows[outcomes == HUNG]] = True
         if failed.any():
             self._failed += sum(np.bincount(side[failed], minlength=len(self._failed)) for side in sides)
             self._calls = self._calls or self._meter.distinct + min(self._meter.budget, calls_to_finish())

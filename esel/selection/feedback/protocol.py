@@ -20,7 +20,8 @@ from esel.selection.feedback.conditions import Conditions
 
 # A live driver tells apart these kinds of unknown outcome.
 FAILED: Final = -5  # for a reason that may pass, so the query may be asked again
-HUNG: Final = -6  # the time was up, and its candidate had long stopped answering
+HUNG: Final = -6  # the budget was spent, and its candidate had long stopped answering
+TIMED_OUT: Final = -7  # it FAILED, and its candidate has long stopped answering
 
 
 @dataclass(frozen=True)
