@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,6 @@ from esel.live.workloads.from_config import ConfigWorkload
 from esel.models.backends import check_installed
 from esel.models.backends.credentials import check_credentials
 from esel.models.replicas.placement import Node, check_fit
-from esel.models.roster import Roster
 from esel.store.ledger import Ledger, ledger_path
 
 PathLike = str | os.PathLike[str]
@@ -103,33 +103,31 @@ def _prepared(ledger: Ledger, workload: AnyWorkload, narrow: Narrow[AnyWorkload]
 
 def _check_machines(workload: Workload, address: str | None) -> tuple[Sequence[Node] | None, list[str]]:
     """The cluster's nodes, if they matter, and a warning for each thing that this machine lacks."""
-    nodes, roster = None, workload.roster
-    warnings: list[str] = []
-    if address or roster.uses_gpus:
+    nodes, checks, warnings = None, list(_checks(workload, packages=not address)), []
+    if address or workload.roster.uses_gpus:
         from esel_actors.launcher import survey
 
         nodes, can_grow = survey(address)
-        with nullcontext() if address else _as_warning(warnings):
-            check_fit(Roster() if can_grow else roster, nodes)
-    for name, model in roster.models.items():
-        with _as_warning(warnings):
-            check_credentials(model, roster.places[name])
-    if workload.grader:
-        with _as_warning(warnings):
-            workload.grader.check()
-    one_of_each_backend = {model.backend: name for name, model in roster.models.items()}
-    for name in () if address else one_of_each_backend.values():
-        with _as_warning(warnings):
-            check_installed(roster.models[name], roster.places[name])
+        if address and not can_grow:
+            check_fit(workload.roster, nodes)
+        elif not can_grow:
+            checks.insert(0, partial(check_fit, workload.roster, nodes))
+    for check in checks:
+        try:
+            check()
+        except InputError as error:
+            warnings.append(str(error))
     return nodes, warnings
 
 
-@contextmanager
-def _as_warning(warnings: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        warnings.append(str(error))
+def _checks(workload: Workload, *, packages: bool) -> Iterator[Callable[[], object]]:
+    """Each raises InputError if this machine lacks a key, what the grader needs, or a backend's packages."""
+    models, places = workload.roster.models, workload.roster.places
+    yield from (partial(check_credentials, model, places[name]) for name, model in models.items())
+    if workload.grader:
+        yield workload.grader.check
+    first_of_each_backend = {model.backend: name for name, model in reversed(models.items()) if packages}
+    yield from (partial(check_installed, models[name], places[name]) for name in first_of_each_backend.values())
 
 
 def _path(config: ConfigOrPath) -> Path:
@@ -169,14 +167,9 @@ def run_folder(config: Path, out: PathLike | None) -> Path:
 def _run_on_ray(
     workload: Workload, folder: Path, address: str | None, display: ProgressDisplay
 ) -> tuple[Result, Mapping[str, str]]:
-    roster = workload.roster
-    for name, model in roster.models.items():
-        check_credentials(model, roster.places[name])
-    if workload.grader:
-        workload.grader.check()
-    if address is None and not roster.uses_gpus:
-        for name, model in roster.models.items():  # otherwise a lack of GPUs is the first thing to say
-            check_installed(model, roster.places[name])
+    # A lack of GPUs is the first thing to say, so the packages of a run that needs them are checked later.
+    for check in _checks(workload, packages=address is None and not workload.roster.uses_gpus):
+        check()
     display.warn(_job_hazards(folder, address))
     display.note(describe_problem(workload.problem))
     for note in workload.notes:

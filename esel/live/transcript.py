@@ -10,8 +10,6 @@ from esel.core.inputs.records import as_text
 from esel.core.outcomes import Verdict
 from esel.live.quotes import texts_of, without_quotes
 from esel.live.workloads.base import Workload
-from esel.live.workloads.from_config import ConfigWorkload
-from esel.live.workloads.from_function import FunctionWorkload
 from esel.store.ledger import Ledger, Mark
 
 MAX_ANSWER, MAX_GOLD = 200, 2000  # characters
@@ -64,14 +62,9 @@ class Transcript:
     def unquoted(self, message: str, query: Query, answer: Answer | None = None) -> str:
         """An error's message for a result, which may be shared. The ledger keeps it whole."""
         workload, rows = self._workload, [row for row in (query.row, query.rival) if row is not None]
-        task: object = None
-        if isinstance(workload, ConfigWorkload):
-            task = workload.records[query.column].fields
-        elif isinstance(workload, FunctionWorkload):
-            task = workload.task(query.column)
         calls = filter(None, (workload.answer_call(row, query.column) for row in rows))
         answers = [answer, *(entry.answer for call in calls if (entry := self._ledger.find(call.key)))]
-        texts = texts_of([task, *((each.text, each.reasoning) for each in answers if each)])
+        texts = texts_of([workload.task(query.column), *((each.text, each.reasoning) for each in answers if each)])
         name = workload.problem.tasks[query.column].id  # which is no quote, unless it is a sentence
         return without_quotes(message, (text for text in texts if text != name or " " in name))
 

@@ -48,8 +48,11 @@ class LedgerSource(Source):
         return np.array([self._cell(query).outcome for query in queries], dtype=np.int8)
 
     def costs(self, rows: Rows, columns: Indices) -> Floats:
+        """A model that is paid for by the hour has no known cost for one call."""
+        hourly = [[bool(self._workload.pricing[self._workload.queue_of(row)].gpu_second)] for row in rows]
         answers = [[self._cell(Query(row, column)).answer for column in columns.tolist()] for row in rows]
-        return np.array([[answer and answer.cost for answer in own] for own in answers], dtype=np.float64)
+        costs = np.array([[answer and answer.cost for answer in own] for own in answers], dtype=np.float64)
+        return np.where(hourly, np.nan, costs)
 
     def _cell(self, query: Query) -> Cell:
         if query not in self._cells:
@@ -142,11 +145,6 @@ class ConfigSource(LedgerSource):
     def __init__(self, workload: ConfigWorkload, ledger: Ledger) -> None:
         super().__init__(workload, ledger)
         self.notes, self.key_variables = workload.notes, workload.project.key_variables
-
-    def costs(self, rows: Rows, columns: Indices) -> Floats:
-        """A model that is paid for by the hour has no known cost for one call."""
-        prices = [self._workload.config.models[self._workload.queue_of(row)].price for row in rows]
-        return np.where([[bool(price and price.gpu_hour)] for price in prices], np.nan, super().costs(rows, columns))
 
     def reply(self, row: int, column: int) -> str | None:
         if not self.problem.pairwise:

@@ -131,6 +131,10 @@ class Workload(ABC):
         """In dollars at today's prices, but for GPU time."""
         return answer.cost
 
+    def task(self, column: int) -> object:
+        """All that is private about it, which a shared result must not quote."""
+        return getattr(self.call(0, column).request(), "messages", None)
+
     def gold(self, column: int) -> str | None:
         """A task's right answer or reference, for people."""
         return None

@@ -204,6 +204,9 @@ class ConfigWorkload(Workload):
             return answer.cost
         return self.pricing[self.queue_of(row)].cost_now(answer)
 
+    def task(self, column: int) -> object:
+        return self.records[column].fields
+
     def gold(self, column: int) -> str | None:
         name = getattr(self.config.grader, "gold", None) or getattr(self.config.judge, "reference", None)
         value = self.records[column].get(name) if name else None
