@@ -42,7 +42,8 @@ def name_after_files(listings: list[Listing]) -> None:
         if len({cell[:2] for cell in cells}) == len(cells) and len(set(names)) + len(listings) - len(parts) > 1:
             for name, (part, _) in zip(names, parts, strict=True):
                 part.candidates = [name]
-                part.notes += ["Files share a name, so each candidate is named after its folder."] * by_folder
+                if by_folder:
+                    part.notes.append("Files share a name, so each candidate is named after its folder.")
             return
     raise InputError(
         f"{parts[0][1]}: files of one name score the same task ids differently, and so do those of one folder. If they "

@@ -32,7 +32,7 @@ class Table:
     candidates: list[str]
     tasks: list[TaskLabel]
     scores: NDArray[np.float64]  # NaN where a cell is missing
-    costs: NDArray[np.float64] | None = None  # likewise
+    costs: NDArray[np.float64] | None = None  # NaN where a cost is missing
     notes: list[str] = field(default_factory=list)
     texts: Texts = field(default_factory=Texts)
     battles: Battles | None = None  # comparisons that no scores could express; `scores` is then all NaN

@@ -72,7 +72,7 @@ def tabulate(path: Path, rows: Iterable[Row], *, titled: bool = True) -> tuple[l
     filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in rows]
     usual = Counter(filled[::-1]).most_common(1)[0][0]
     start = next(place for place, count in enumerate(filled) if count >= usual or count > max(1, usual / 2))
-    start *= titled
+    start = start if titled else 0
     line, header = rows[start][0], [cell.strip() for cell in rows[start][1]]
     name, count = Counter(filter(None, header)).most_common(1)[0]
     if count > 1:

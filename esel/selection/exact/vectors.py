@@ -88,6 +88,6 @@ def _add_bits(
 sum_where: Callable[[Any, Any, int, int], int] = intrinsic(_sum_where)
 
 # For i below BYTES, target[at + i] = source[at + i] + how many of the bytes lines[offset + i] have this bit, over
-# `size` offsets from `first` on. The next BYTES counts take bit + 4 likewise. `size` is a multiple of GROUP, and at
-# most MOST_LINES.
+# `size` offsets from `first` on. The next BYTES counts do the same for bit + 4. `size` is a multiple of GROUP, and
+# at most MOST_LINES.
 add_bits: Callable[[Any, Any, Any, Any, Any, Any, int, int], None] = intrinsic(_add_bits)

@@ -166,7 +166,7 @@ class _ThompsonSampler:
         asked = models_to_ask(conditions, self._model_shares, queries_left(board))[model_of]
         if conditions.taking_turns:
             singles = np.argsort(-self._alone, kind="stable")[
-                : self._problem.settings.k * bool(self._problem.n_holdout)
+                : self._problem.settings.k if self._problem.n_holdout else 0
             ]
             self.keep = np.union1d(np.flatnonzero(asked), singles)  # the check will ask the best singles too
         return np.asarray(asked)

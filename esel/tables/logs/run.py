@@ -46,7 +46,7 @@ class EvalRun:
     benchmark: str
     samples: list[LoggedSample]
     metrics: list[str]  # those to offer, the default first
-    filters: list[str] = field(default_factory=list)  # likewise
+    filters: list[str] = field(default_factory=list)  # the default comes first
     has_default: bool = True  # False if the first metric is no better a choice than the others
     pooled_filter: str | None = None  # the name for all filters at once, where each has its own tasks
     lower_is_better: set[str] = field(default_factory=set)

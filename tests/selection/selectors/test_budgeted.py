@@ -144,7 +144,7 @@ def test_pairwise_proves_the_optimum_for_less_than_the_grid(levels):
     paid = []
     for seed, k in itertools.product(range(8), (1, 2, 3)):
         table = random_scores(seed, 12, 40, levels)
-        result = esel.replay(table, k, budget="130%", holdout=0)
+        result = esel.replay(table, k, feedback="pairwise", budget="130%", holdout=0)
         assert result.value == pytest.approx(best_value(table, k, "pairwise"))
         assert (result.stopped, result.guarantee.holds) == ("done", True)
         paid.append(result.queries.distinct)
