@@ -121,7 +121,9 @@ class Collector:
                 in_progress.clear()
         dispatcher.start()
         if len(failed := places[outcomes[places] == FAILED]):
-            outcomes[failed[np.isin(batch.candidates[failed], list(dispatcher.hung() - {None}))]] = TIMED_OUT
+            outcomes[
+                failed[np.isin(batch.candidates[failed], [row for row in dispatcher.hung() if row is not None])]
+            ] = TIMED_OUT
         self._prefetched = min(self._prefetched, self.asked - self.settled)
         self.straggler_seconds += time.monotonic() - stragglers_since if stragglers_since else 0
 

@@ -35,7 +35,7 @@ class RoundJournal:
     def told(self, number: int, batch: Batch) -> Round | None:
         """None for a round that has not been run before."""
         told = self._rounds[number] if number < len(self._rounds) else None
-        if told and told.batch not in (None, _fingerprint(batch)):
+        if told and told.batch != _fingerprint(batch):
             raise LeftJournal
         return told
 
