@@ -18,7 +18,7 @@ _RUNNERS = ("run_path", "spec_from_file_location", "SourceFileLoader", "exec")
 def is_own(file: Path) -> bool:
     """Whether it is no part of Python, of an installed package or of esel."""
     installed = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
-    is_elsewhere = any(file.is_relative_to(each) for each in [*installed, str(Path(__file__).parents[1])])
+    is_elsewhere = any(file.is_relative_to(each) for each in [*installed, str(Path(__file__).parents[2])])
     return not (is_elsewhere or {"site-packages", "dist-packages"} & set(file.parts))
 
 

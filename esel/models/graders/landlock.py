@@ -8,6 +8,7 @@ import fcntl
 import json
 import os
 import socket
+import struct
 import tempfile
 import termios
 import time
@@ -27,6 +28,7 @@ from esel.models.graders.landlock_prelude import OWN_PID
 
 TRUNCATION_ABI, SIGNALS_ABI = 3, 6  # the versions of Landlock that first limit these
 READ_FILE = AccessFS.READ_FILE | AccessFS.EXECUTE
+CREDENTIALS = struct.Struct("iII")  # the process, user and group that the kernel says sent a message
 DEVICES = ("/dev/null", "/dev/zero", "/dev/random", "/dev/urandom")
 
 # These act only on the process itself, on what it has open, or on files that Landlock guards. Any other call fails.
@@ -104,6 +106,7 @@ def confined(folder: Path) -> Iterator[Start]:
     if not (abi := landlockpy.abi_version()):
         raise OSError("this kernel does not offer it")
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+    ours.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)
     scope = Scope.SIGNAL if abi >= SIGNALS_ABI else Scope.NONE
     with ours, theirs, landlockpy.Ruleset(handled_fs=landlockpy.fs_for_abi(abi), scoped=scope) as rules:
         for path in readable():
@@ -117,30 +120,43 @@ def confined(folder: Path) -> Iterator[Start]:
 
 
 def _attend(channel: socket.socket, folder: Path, seconds: float) -> None:
-    """Change a file's mode or times for the reply, if it asks and the file is in its folder."""
+    """Do for the reply what the filter must refuse, if it asks and the file or the process is its own."""
     channel.settimeout(seconds)
     with suppress(OSError):
-        if not (request := channel.recv(1 << 14)):  # it has shut the channel
+        request, credentials, *_ = channel.recvmsg(1 << 14, socket.CMSG_SPACE(CREDENTIALS.size))
+        if not (request and credentials):  # it has shut the channel
             time.sleep(seconds)
-        channel.send(bytes([_change(request, folder)]))
-
-
-def _change(request: bytes, folder: Path) -> int:
-    """Returns the number of the error, or 0. The file is held open, so the one that is checked is the one changed."""
-    try:
-        path, mode, times = json.loads(request)
-        descriptor = os.open(os.fspath(path), os.O_PATH)
+            return
         try:
-            if not Path(os.readlink(held := f"/proc/self/fd/{descriptor}")).is_relative_to(folder):
-                return errno.EPERM
-            if mode is None:
-                os.utime(held, ns=tuple(times))
-            else:
-                os.chmod(held, mode & 0o777)
-        finally:
-            os.close(descriptor)
-    except OSError as error:
-        return error.errno or errno.EPERM
-    except (ValueError, TypeError, OverflowError, RecursionError):
-        return errno.EINVAL
+            kind, *arguments = json.loads(request)
+            sender, *_ = CREDENTIALS.unpack(credentials[0][2])
+            error = _signal(sender, *arguments) if kind == "signal" else _change(folder, *arguments)
+        except OSError as failure:
+            error = failure.errno or errno.EPERM
+        except (ValueError, TypeError, OverflowError, RecursionError, struct.error):
+            error = errno.EINVAL
+        channel.send(bytes([error]))
+
+
+def _signal(sender: int, process: int, number: int) -> int:
+    """Returns the number of the error, or 0. No process of a reply can leave its group."""
+    if min(sender, process) <= 0 or not os.getpgid(process) == os.getpgid(sender) != os.getpgid(0):
+        return errno.ESRCH
+    os.kill(process, number)
+    return 0
+
+
+def _change(folder: Path, path: str, mode: int | None, times: list[int]) -> int:
+    """Returns the number of the error, or 0. The file is held open, so the one that is checked is the one changed."""
+    descriptor = os.open(os.fspath(path), os.O_PATH)
+    try:
+        if not Path(os.readlink(held := f"/proc/self/fd/{descriptor}")).is_relative_to(folder):
+            return errno.EPERM
+        if mode is None:
+            accessed, modified = times
+            os.utime(held, ns=(accessed, modified))
+        else:
+            os.chmod(held, mode & 0o777)
+    finally:
+        os.close(descriptor)
     return 0

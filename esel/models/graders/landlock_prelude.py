@@ -32,17 +32,27 @@ def confine(ruleset: int, channel: int, program: bytes) -> None:
 
 
 def _ask_for_changes(channel: int) -> None:
-    """The filter cannot tell whose file a mode or a time is set on, so it refuses all. The parent can tell."""
+    """The filter cannot tell whose file is changed, or on older kernels whose process is signalled. The parent can."""
+    own_kill = os.kill
 
-    def ask(path: str | int, folder: int | None, mode: int | None, times: list[int] | None) -> None:
+    def request(*words: object) -> None:
         import json
 
+        os.write(channel, json.dumps(words).encode())
+        if error := os.read(channel, 1)[0]:
+            raise OSError(error, os.strerror(error), words[1])
+
+    def kill(process: int, number: int, /) -> None:
+        try:
+            own_kill(process, number)
+        except ProcessLookupError:
+            request("signal", process, number)
+
+    def ask(path: str | int, folder: int | None, mode: int | None, times: list[int] | None) -> None:
         own = f"/proc/{os.getpid()}"
         start = f"{own}/cwd" if folder is None else f"{own}/fd/{folder}"
         whole = f"{own}/fd/{path}" if isinstance(path, int) else os.path.join(start, os.fsdecode(path))
-        os.write(channel, json.dumps([whole, mode, times]).encode())
-        if error := os.read(channel, 1)[0]:
-            raise OSError(error, os.strerror(error), path)
+        request("change", whole, mode, times)
 
     def chmod(path: str | int, mode: int, *, dir_fd: int | None = None, follow_symlinks: bool = True) -> None:
         ask(path, dir_fd, mode, None)
@@ -57,7 +67,7 @@ def _ask_for_changes(channel: int) -> None:
     ) -> None:
         ask(path, dir_fd, None, list(ns or (round(each * 10**9) for each in times or [time.time()] * 2)))
 
-    vars(os).update(chmod=chmod, fchmod=chmod, utime=utime)
+    vars(os).update(chmod=chmod, fchmod=chmod, utime=utime, kill=kill)
 
 
 def _keep_semaphores_in_memory(libc: ctypes.CDLL) -> None:

@@ -153,6 +153,7 @@ def test_ordinary_code_runs_as_it_would_outside(way):
         "shutil.move(shutil.copy2('a', 'b'), 'in'); s = os.stat('in/b')\n"
         "assert (s.st_mode & 0o777, s.st_mtime) == (0o640, 7)",
         "import multiprocessing\nwith multiprocessing.Pool(2) as pool: assert pool.map(abs, [-1, -2]) == [1, 2]",
+        "import multiprocessing as m; (p := m.Process(target=time.sleep, args=[999])).start(); p.terminate(); p.join()",
         "from concurrent.futures import ProcessPoolExecutor as P\nwith P(2) as p: assert p.submit(abs, -1).result()",
         "assert subprocess.check_output([sys.executable, '-c', 'import regex; print(1)']) == b'1\\n'",
         "assert subprocess.check_output('echo a | tr a b 2>/dev/null', shell=True) == b'b\\n'",
