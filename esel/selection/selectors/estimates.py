@@ -63,7 +63,10 @@ def well_measured(board: Board, problem: Problem) -> NDArray[np.bool_]:
     """Who may be a member. Where fewer than k are known on enough tasks, half as many as the kth has will do."""
     counts = np.where(board.failures.hung, -1, board.tasks_known())
     kth = np.sort(counts)[-problem.settings.k :][0]
-    fit: NDArray[np.bool_] = counts >= min(ENOUGH_TASKS, kth, kth / 2)
+    enough: Floats | int = ENOUGH_TASKS
+    if isinstance(board, BinaryBoard):  # a record that only the budget kept short is a fair sample, so half will do
+        enough = np.where((board.cells == UNKNOWN).any(axis=1), ENOUGH_TASKS, ENOUGH_TASKS / 2)
+    fit: NDArray[np.bool_] = counts >= np.minimum(enough, min(kth, kth / 2))
     fit[problem.included] = True
     return fit
 
