@@ -38,6 +38,7 @@ class Board(ABC):
         self.committee: list[int] = []
         self.estimates = Estimates()
         self.failures = SecondChances(m, meter)
+        self.has_lagged = False  # some candidate has been slow on all its queries
         self.has_gaps = False  # left by an outage, among cells that were asked
         self._unknown = 0
         self.ahead: Callable[[], tuple[Indices, Indices]] | None = None  # the rows and items likely to be bought later
@@ -136,6 +137,7 @@ class Board(ABC):
             behind = np.bincount(rows[old & (turns > self._latest_in[rows])], minlength=1)
             if behind.max() < LAGGING:
                 return
+            self.has_lagged = True
             yield from self._round(self._pending[:0], len(rows) - max(1, int((~old).sum()) // 8))
 
     def latest(self, count: int) -> Indices:

@@ -44,10 +44,8 @@ SAMPLES = 8  # over which a cell's acquisition value is averaged
 CAUTION, FINAL_CAUTION = 0.5, 0.3  # off the log-odds of unseen cells: what has been shown outranks what is hoped
 FINALISTS = 20  # beyond the k members
 SEARCH_SLICES = 20
-SILENT, FORGIVEN = (
-    5,
-    8,
-)  # unknown outcomes: with no other, they end a candidate's trial; with others, so many may be bad luck
+SILENT = 5  # unknown outcomes that end a candidate's trial, if it has no other
+FORGIVEN = 8  # unknown outcomes among others, which may be bad luck
 LATE = 0.25  # in this last share of the rounds, a committee that every table nominates is put to the proof
 
 
@@ -136,11 +134,12 @@ class _ThompsonSampler:
     def _share_heard(self) -> Floats:
         """Of each candidate's queries, those that have given an outcome.
 
-        Unless speed counts, the latest queries stand in for the pending ones, whether or not they are in.
+        Once a candidate has been waited for, the latest queries stand in for the pending ones, so that being slow
+        costs it no share. Until then the pending ones are the better guide.
         """
         board, cells = self._board, self._model.cells
         asked, known = (cells != UNASKED).sum(axis=1), (cells >= MISSED).sum(axis=1)
-        if (conditions := board.meter.conditions) and board.meter.overlaps and not conditions.speed_counts:
+        if board.has_lagged:
             latest = np.bincount(board.latest(window_of(board)), minlength=board.m)
             known = np.maximum(0, known + (cells == PENDING).sum(axis=1) - latest)
         return np.asarray((known + 1) / (asked + 1))
