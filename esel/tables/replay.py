@@ -90,7 +90,9 @@ def select_on(
     if problem.settings.for_policy:
         _check_for_policy(table.excluding(settings.exclude), problem)
     if (table.battles is not None or table.from_battles) and not conceptual:
-        return with_previous(select_on_battles(problem, table.part(*order)), problem)
+        result = select_on_battles(problem, table.part(*order))
+        result.warnings.extend(prepared.warnings)
+        return with_previous(result, problem)
     scores = table.scores[np.ix_(*order)]
     record = record_of(scores, problem)
     selector: Selector | None = None

@@ -5,10 +5,13 @@ import pytest
 
 import esel
 from esel import instances
+from esel.core.outcomes import TaskLabel
+from esel.core.settings import Settings
 from esel.selection.results.alignment import misaligned
 from esel.tables.layout import Reading
 from esel.tables.read import read_table
-from esel.tables.replay import misaligned_in
+from esel.tables.replay import misaligned_in, select_on_table
+from esel.tables.table import Table
 from tests.support.commands import answer, invoke
 from tests.support.effort import SLOW
 
@@ -103,3 +106,9 @@ def test_the_public_tables(data, name):
     assert misaligned_in(table, (), (), 3) == ([], [])
     np.random.default_rng(0).shuffle(table.scores[row := np.nanmean(table.scores, axis=1).argmax()])
     assert misaligned_in(table, (), (), 3)[0] == [table.candidates[row]]
+
+
+def test_it_is_named_where_the_scores_are_wins_over_a_baseline():
+    names, tasks = list(map(str, range(12))), [TaskLabel(str(task)) for task in range(800)]
+    result = select_on_table(Table(names, tasks, shuffled(0), from_battles="Wins over a baseline."), Settings(k=3))
+    assert ("3" in result.committee, named(result.warnings)) == (False, ["3"])
