@@ -102,10 +102,6 @@ class Problem:
         tolerance = COST_TOLERANCE if self.settings.tolerance is None else self.settings.tolerance
         return tolerance if self.settings.objective == "cost" else None
 
-    def is_far_behind(self, lead: float) -> bool:
-        """Of a policy's held-out lead over the best single candidate."""
-        return round(lead + (self.policy_tolerance or 0) + FAR_BEHIND, 9) < 0
-
     @property
     def needs_costs(self) -> str:
         """The setting for which a policy must know them, if any."""
@@ -149,6 +145,11 @@ class Problem:
 
     def rows(self, names: Iterable[str]) -> list[int]:
         return [self.candidates.index(name) for name in dict.fromkeys(names)]
+
+
+def is_far_behind(lead: float, tolerance: float | None) -> bool:
+    """Of a policy's lead over a single candidate."""
+    return round(lead + (tolerance or 0) + FAR_BEHIND, 9) < 0
 
 
 def arrange(

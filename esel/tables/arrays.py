@@ -30,10 +30,10 @@ def check_filled(candidates: int, tasks: int, scores: int, place: object) -> Non
 
 
 def is_binary(scores: Scores) -> bool:
-    return not _neither(scores).any()
+    return not neither_0_nor_1(scores).any()
 
 
-def _neither(scores: Scores) -> NDArray[np.bool_]:
+def neither_0_nor_1(scores: Scores) -> NDArray[np.bool_]:
     return np.asarray((scores != 0) & (scores != 1) & (scores == scores))
 
 
@@ -50,7 +50,7 @@ def feedback_of(scores: Scores, asked: str | None, cell: Callable[[int, int], st
         )
     if asked in ("pairwise", "score"):
         return asked
-    others = _neither(scores)
+    others = neither_0_nor_1(scores)
     if not others.any():
         return "binary"
     if asked:

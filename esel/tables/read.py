@@ -12,6 +12,7 @@ import pyarrow as pa
 from esel.core.errors import InputError
 from esel.core.files import replacing
 from esel.core.ownership import PARQUET_MARK
+from esel.tables.arrays import is_binary
 from esel.tables.battles_to_scores import settle_battles
 from esel.tables.copies import weighted
 from esel.tables.frames import Frame, Matrix, open_file
@@ -126,7 +127,7 @@ def _adjusted(table: Table, reading: Reading) -> Table:
             table = replace(table, notes=[*table.notes, note])
         scores = np.where(missing, np.nan, passed)
     elif reading.lower_is_better:
-        scores = 1 - scores if np.isin(scores[~missing], (0, 1)).all() else 0 - scores
+        scores = 1 - scores if is_binary(scores) else 0 - scores
     table = replace(table, scores=scores)
     if reading.missing == "unknown" or not (gaps := table.gaps()):
         return table

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from esel.core.errors import InputError
+from esel.tables.arrays import is_binary, neither_0_nor_1
 from esel.tables.columns import role_of, without_unit
 from esel.tables.table import Table
 
@@ -23,9 +24,9 @@ def find_summaries(names: Sequence[str], scores: Callable[[int], NDArray[np.floa
     """
     suspects = [place for place, name in enumerate(names) if _sounds_like_one(name)]
     with suppress(InputError):  # text does no harm in a summary, and elsewhere is reported later
-        if plain := {place: own for place in suspects if _is_binary(own := scores(place))}:
+        if plain := {place: own for place in suspects if _is_right_or_wrong(own := scores(place))}:
             rest = np.array([scores(place) for place in range(len(names)) if place not in suspects])
-            if _is_binary(rest):
+            if _is_right_or_wrong(rest):
                 ends = np.fmin.reduce(rest), np.fmax.reduce(rest)
                 tasks = [place for place, own in plain.items() if not any(np.array_equal(own, end) for end in ends)]
                 return [place for place in suspects if place not in tasks]
@@ -34,7 +35,7 @@ def find_summaries(names: Sequence[str], scores: Callable[[int], NDArray[np.floa
 
 def without_summaries(table: Table) -> Table:
     """A long table may have a task called "Total". It goes if it is all that keeps the scores from being 0 or 1."""
-    odd = ~(np.isnan(table.scores) | (table.scores == 0) | (table.scores == 1))
+    odd = neither_0_nor_1(table.scores)
     if not 0 < 2 * np.count_nonzero(odd) < np.count_nonzero(~np.isnan(table.scores)):
         return table
     names = table.candidates, [task.id for task in table.tasks]
@@ -58,6 +59,5 @@ def _sounds_like_one(name: str) -> bool:
     return bool(words) and all(word in TOTALS or role_of(word) == "score" for word in words)
 
 
-def _is_binary(scores: NDArray[np.float64]) -> bool:
-    known = scores[~np.isnan(scores)]
-    return bool(known.size and np.isin(known, (0, 1)).all())
+def _is_right_or_wrong(scores: NDArray[np.float64]) -> bool:
+    return is_binary(scores) and not np.isnan(scores).all()

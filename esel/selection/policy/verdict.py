@@ -8,7 +8,7 @@ from esel.core.outcomes import MISSED
 from esel.core.result import Comparison, Result
 from esel.selection.estimation import Scorecard
 from esel.selection.policy.search import Found
-from esel.selection.problem import COST_TOLERANCE, FAR_BEHIND, Problem
+from esel.selection.problem import COST_TOLERANCE, Problem, is_far_behind
 from esel.selection.results.phrases import standing
 from esel.selection.stages import FEW_HELD_OUT
 
@@ -18,8 +18,7 @@ DEARER = 1.05  # times a cost, before that counts as passed
 
 def falls_short(best: Comparison, tolerance: float | None) -> bool:
     """Whether a policy is behind the best single candidate: clearly beyond the tolerance, or far beyond it."""
-    allowed = tolerance or 0
-    return best.interval[1] < -allowed or round(best.lead + allowed + FAR_BEHIND, 9) < 0
+    return best.interval[1] < -(tolerance or 0) or is_far_behind(best.lead, tolerance)
 
 
 def contradiction(problem: Problem, result: Result) -> str:
@@ -49,7 +48,7 @@ def lack_of_evidence(problem: Problem, found: Found | None, checked_on: Scorecar
     for rival in found.options if not settings.include else ():
         if rival.size == 1 and rival != chosen and _is_affordable(problem, rival.cost):
             lead = chosen.measured - rival.measured - ERRORS * max(chosen.error, rival.error)
-            if problem.is_far_behind(lead):
+            if is_far_behind(lead, problem.policy_tolerance):
                 return (
                     f"The outcomes are too few to rule out that {rival.policy.members[0]} alone is {-100 * lead:.0f} "
                     "points better than this policy. Add tasks or raise the budget."

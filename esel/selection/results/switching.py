@@ -9,7 +9,7 @@ from esel.core.outcomes import MISSED, UNASKED
 from esel.core.result import Comparison, Result, Switch
 from esel.selection.estimation import Scorecard, score
 from esel.selection.previous import PREVIOUS, SAME_AGAIN, Previous
-from esel.selection.problem import Problem
+from esel.selection.problem import Problem, is_far_behind
 from esel.selection.results.builder import comparison
 from esel.selection.results.phrases import at_cost, standing
 
@@ -84,7 +84,13 @@ def _why_unfit(result: Result, problem: Problem, previous: Previous, card: Score
     }
     if setting := next((name for name, differs in differences.items() if differs), None):
         return f"The {setting} setting asks for something else now"
-    if result.verdict == "ship" and other and best and problem.is_far_behind(best.lead - other.lead) and other.lead > 0:
+    if (
+        result.verdict == "ship"
+        and other
+        and best
+        and is_far_behind(best.lead - other.lead, problem.policy_tolerance)
+        and other.lead > 0
+    ):
         return f"{best.committee[0]} alone is far ahead of it"
     return ""
 
