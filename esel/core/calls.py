@@ -1,6 +1,7 @@
 """A paid call: what is sent, what comes back, and the plan that turns a query into calls."""
 
 import enum
+import json
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
@@ -23,6 +24,34 @@ class Answer:
     seconds: float | None = field(default=None, compare=False)  # from sending to the reply; only for `esel answers`
     cache_write_tokens: int = 0  # of the input
     served: str | None = field(default=None, compare=False)  # the model that an endpoint says gave it
+    tool_calls: tuple[dict[str, Any], ...] = field(default=(), hash=False)  # as chat completions has them
+    refusal: str | None = None
+    logprob: float | None = None  # the mean over the reply's tokens, if `logprobs` was asked for and given
+    filtered: bool = False  # the provider blocked it. It is then only ever a failure's `discarded`.
+    # For a client of the server, and never stored: each token's `logprobs`, and the other keys of the message.
+    extras: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    @property
+    def as_text(self) -> str | None:
+        """What a grader or a judge reads: the text or else the refusal, and any tool calls as a last line of JSON."""
+        text = self.text or self.refusal or self.text
+        if not self.tool_calls:
+            return text
+        calls = json.dumps(self.tool_calls, ensure_ascii=False)
+        return f"{text}\n\n{calls}" if text and text.strip() else calls
+
+
+class Delta(NamedTuple):
+    """A piece of a reply that is still being written."""
+
+    text: str = ""
+    reasoning: str = ""
+    refusal: str = ""
+    tool_calls: tuple[dict[str, Any], ...] = ()  # pieces of calls, each with the `index` of its call
+    extras: Mapping[str, Any] = {}
+
+
+OnDelta: TypeAlias = Callable[[Delta], None]
 
 
 class Fault(enum.Enum):
@@ -46,6 +75,9 @@ class Failure:
     retry_after: float | None = None
     cost: float | None = None
     discarded: Answer | None = field(default=None, compare=False)  # a reply that is no answer, but tells the cost
+    status: int | None = field(default=None, compare=False)  # of HTTP, where the model's server gave one
+    code: str | None = field(default=None, compare=False)  # its name for the error
+    param: str | None = field(default=None, compare=False)  # and the part of the request that it blames
 
 
 Response: TypeAlias = Answer | Failure
@@ -61,6 +93,7 @@ class Request:
     sampling: dict[str, Any]
     choices: tuple[str, ...] = ()  # a backend that can will reply with one of these and nothing else
     needs_whole_reply: bool = field(default=False, compare=False)  # one that is cut below its limit is then a failure
+    streams: bool = field(default=False, compare=False)  # a worker hands back its deltas, and then its response
 
 
 def reply_limit(sampling: Mapping[str, Any]) -> int:

@@ -64,7 +64,12 @@ class Transcript:
         workload, rows = self._workload, [row for row in (query.row, query.rival) if row is not None]
         calls = filter(None, (workload.answer_call(row, query.column) for row in rows))
         answers = [answer, *(entry.answer for call in calls if (entry := self._ledger.find(call.key)))]
-        texts = texts_of([workload.task(query.column), *((each.text, each.reasoning) for each in answers if each)])
+        texts = texts_of(
+            [
+                workload.task(query.column),
+                *((each.text, each.reasoning, each.refusal, each.tool_calls) for each in answers if each),
+            ]
+        )
         name = workload.problem.tasks[query.column].id  # which is no quote, unless it is a sentence
         return without_quotes(message, (text for text in texts if text != name or " " in name))
 

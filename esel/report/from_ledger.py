@@ -152,7 +152,7 @@ class ConfigSource(LedgerSource):
         else:
             entry = self._ledger.find(self._workload.call(row, column).key)
             answer = entry.answer if entry else None
-        return None if answer is None or answer.score is not None else answer.text or ""
+        return None if answer is None or answer.score is not None else answer.as_text or ""
 
     def deployment(self, row: int) -> Deployment:
         return deployment_of(self._workload, row)

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
+from esel.core.calls import Answer
 from esel.core.errors import InputError, suggest
 from esel.core.redaction import Redactor
 from esel.models.judging.judge import JUDGE_QUEUE
 from esel.store.ledger import Ledger, unpacked_prompt
+from esel.store.ledger_rows import tool_calls_of
 
 PAGE = 500
 TEXTS = ("prompt", "reply", "reasoning", "error")  # in which keys are masked
@@ -38,10 +40,11 @@ COLUMNS: dict[str, type] = {
     "about": str,
 }
 
-# Both give the number to go on from, and then the columns but the last.
+# Both give the number to go on from, the columns but the last, and the other parts of the reply.
 _ANSWERS = """
 SELECT a.id, a.candidate, a.task, t.task_group, t.held_out, m.outcome, coalesce(m.score, a.score), m.read, t.gold,
-    p.text, a.text, a.reasoning, a.truncated, a.input_tokens, a.output_tokens, a.cost, a.seconds, m.reason
+    p.text, a.text, a.reasoning, a.truncated, a.input_tokens, a.output_tokens, a.cost, a.seconds, m.reason,
+    a.tool_calls, a.refusal
 FROM answers a
 LEFT JOIN marks m ON (m.answer, m.task) = (a.id, a.task)
 LEFT JOIN tasks t ON t.task = a.task
@@ -50,7 +53,7 @@ WHERE a.id > ? ORDER BY a.id LIMIT ?
 """
 _FAILURES = """
 SELECT f.rowid, f.candidate, f.task, t.task_group, t.held_out, 'error', NULL, NULL, t.gold,
-    p.text, NULL, NULL, NULL, NULL, NULL, f.cost, NULL, f.message
+    p.text, NULL, NULL, NULL, NULL, NULL, f.cost, NULL, f.message, NULL, NULL
 FROM failures f
 LEFT JOIN tasks t ON t.task = f.task
 LEFT JOIN prompts p ON p.input = f.input
@@ -85,8 +88,9 @@ def read_answers(ledger: Ledger, wanted: Wanted) -> Iterator[AnswerRow]:
         last = 0
         while page := ledger.ask(query, (last, PAGE)):
             last = page[-1][0]
-            for _, *values in page:
+            for _, *values, calls, refusal in page:
                 row = _row(values)
+                row["reply"] = Answer(row["reply"], tool_calls=tool_calls_of(calls), refusal=refusal).as_text
                 if (name := row["candidate"] or "") not in names:
                     names[name] = not wanted.candidates or any(_matches(name, each) for each in wanted.candidates)
                 if row["task"] in tasks:

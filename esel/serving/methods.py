@@ -103,8 +103,8 @@ class Voting(Method):
     def _ballot(self, task: ServedTask, answer: Answer | None) -> str | None:
         if answer is None:
             return None
-        read = self._remembered if len(answer.text or "") + len(task.marker) < SHORT_REPLY else self._read
-        return read(answer.text, task.marker, cut_off=self._is_cut_off(answer))
+        read = self._remembered if len(answer.as_text or "") + len(task.marker) < SHORT_REPLY else self._read
+        return read(answer.as_text, task.marker, cut_off=self._is_cut_off(answer))
 
 
 class Checker(NamedTuple):
@@ -146,7 +146,7 @@ class UntilAccepted(Method):
             raise invalid("fields", str(error)) from None
         for member in self._order:
             (answer,) = await calls.ask([member])
-            if answer and not self._is_cut_off(answer) and (text := graded_part(answer.text, task.marker)):
+            if answer and not self._is_cut_off(answer) and (text := graded_part(answer.as_text, task.marker)):
                 if (score := await self._score(text, about, calls)) > most:
                     best, most = member, score
                 if score == 1:
@@ -209,7 +209,7 @@ class Knockout(Method):
         except InputError as error:
             raise invalid("fields", str(error)) from None
         answers = zip(self._members, await calls.ask(self._members), strict=True)
-        entrants = [(name, each) for name, each in answers if each and each.text and not self._is_cut_off(each)]
+        entrants = [(name, each) for name, each in answers if each and each.as_text and not self._is_cut_off(each)]
         if not entrants:
             return Picked(None, {})
         best = entrants[0]

@@ -107,7 +107,7 @@ def usage_of(answers: Sequence[Answer]) -> dict[str, Any]:
 
 
 def choice_of(answer: Answer, *, may_call_tools: bool) -> dict[str, Any]:
-    message: dict[str, Any] = {"role": "assistant", "content": answer.text or ""}
+    message: dict[str, Any] = {"role": "assistant", "content": answer.as_text or ""}
     if answer.reasoning:
         message["reasoning_content"] = answer.reasoning
     finish = "length" if answer.truncated else "stop"

@@ -22,12 +22,8 @@ from esel.core.errors import InputError, RunStopped
 from esel.core.files import PRIVATE_FILE
 from esel.core.outcomes import Cells
 from esel.store.ledger_reading import copy_into, open_read_only, patiently, recover_into
+from esel.store.ledger_rows import ENTRY, answer_columns, entry_of, storable
 from esel.store.ledger_schema import APPLICATION_ID, LEDGER_VERSION, MIGRATIONS, SCHEMA
-
-ENTRY = (
-    "id, input, candidate, task, text, reasoning, truncated, input_tokens, output_tokens, score, cost, "
-    "cache_write_tokens"
-)
 
 
 @dataclass(frozen=True)
@@ -218,15 +214,13 @@ class Ledger:
 
     def add_answer(self, key: Key, buyer: tuple[str, str], answer: Answer) -> Entry:
         """Returns what is stored, which is the first answer that was recorded for this key."""
-        texts = (_storable(answer.text), _storable(answer.reasoning))
-        rest = (answer.truncated, answer.input_tokens, answer.output_tokens, answer.score, answer.cost)
+        row = (key.input, *buyer, *answer_columns(answer))
         cursor = self._db.execute(
-            "INSERT OR IGNORE INTO answers VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            (*key, *buyer, *texts, *rest, answer.seconds, answer.cache_write_tokens, _storable(answer.served)),
+            f"INSERT OR IGNORE INTO answers ({ENTRY}, source, seconds, served) VALUES (NULL{', ?' * (len(row) + 3)})",
+            (*row, key.source, answer.seconds, storable(answer.served)),
         )
         earlier = None if cursor.rowcount else self.find(key)
-        stored = Answer(texts[0], texts[1], *rest, cache_write_tokens=answer.cache_write_tokens)
-        return earlier or Entry(cursor.lastrowid or 0, key.input, buyer, stored)
+        return earlier or entry_of((cursor.lastrowid, *row))
 
     def refile(self, answers: Iterable[int], source: str) -> None:
         """Move the answers with these ids to another source, unless it has an answer to the same input."""
@@ -237,16 +231,16 @@ class Ledger:
         return {name: json.loads(v) for name, v in self.ask("SELECT name, value FROM pins WHERE kind = ?", (kind,))}
 
     def set_pins(self, kind: str, values: Mapping[str, object]) -> None:
-        rows = ((kind, _storable(name), json.dumps(value)) for name, value in values.items())
+        rows = ((kind, storable(name), json.dumps(value)) for name, value in values.items())
         self._db.executemany("INSERT OR REPLACE INTO pins VALUES (?, ?, ?)", rows)
 
     def find(self, key: Key) -> Entry | None:
         row = self._db.execute(f"SELECT {ENTRY} FROM answers WHERE source = ? AND input = ?", key).fetchone()
-        return _entry(row) if row else None
+        return entry_of(row) if row else None
 
     def entries(self, source: str, baseline: int) -> Iterator[Entry]:
         query = f"SELECT {ENTRY} FROM answers WHERE source = ? AND id <= ? ORDER BY id"
-        return map(_entry, self._db.execute(query, (source, baseline)))
+        return map(entry_of, self._db.execute(query, (source, baseline)))
 
     def answer_count(self) -> int:
         """Also the newest answer's id, since none is ever deleted."""
@@ -270,12 +264,12 @@ class Ledger:
     def add_transcript(self, prompts: Mapping[str, str], marks: Iterable[Mark]) -> None:
         packed = ((key, zlib.compress(text.encode(errors="replace"), 1)) for key, text in prompts.items())
         self._db.executemany("INSERT OR IGNORE INTO prompts VALUES (?, ?)", packed)
-        rows = ((*mark[:4], _storable(mark.read), _storable(mark.reason)) for mark in marks)
+        rows = ((*mark[:4], storable(mark.read), storable(mark.reason)) for mark in marks)
         self._db.executemany("INSERT OR REPLACE INTO marks VALUES (?, ?, ?, ?, ?, ?)", rows)
 
     def set_tasks(self, tasks: Iterable[tuple[str, str | None, bool, str | None]]) -> None:
         """Each one's id, group, whether it is held out, and right answer."""
-        rows = ((task, _storable(group), held_out, _storable(gold)) for task, group, held_out, gold in tasks)
+        rows = ((task, storable(group), held_out, storable(gold)) for task, group, held_out, gold in tasks)
         self._db.executemany("INSERT OR REPLACE INTO tasks VALUES (?, ?, ?, ?)", rows)
 
     def usage(self) -> dict[str, Usage]:
@@ -344,7 +338,7 @@ class Ledger:
         self._db.executemany(
             "INSERT OR IGNORE INTO failures VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (
-                (selection, *key, each.fault.name, _storable(each.message), each.billed, each.cost, *buyer)
+                (selection, *key, each.fault.name, storable(each.message), each.billed, each.cost, *buyer)
                 for key, each in failures.items()
                 for buyer in [buyers.get(key, (None, None))]
             ),
@@ -362,23 +356,12 @@ def _round(
     return Round(left, cost, json.loads(rates), batch, codes, models and json.loads(models))
 
 
-def _entry(row: tuple[Any, ...]) -> Entry:
-    number, asked, candidate, task, text, reasoning, truncated, read, written, score, cost, cache_writes = row
-    answer = Answer(text, reasoning, bool(truncated), read, written, score, cost, cache_write_tokens=cache_writes)
-    return Entry(number, asked, (candidate, task), answer)
-
-
 def _spending_in_results(folder: Path) -> Iterator[tuple[int, float, Path]]:
     """The calls and dollars that each live result in this folder says had been spent from it."""
     for file in [folder / "result.json", folder / "audit.json", *folder.glob("results/*.json")]:
         with suppress(OSError, ValueError, LookupError, TypeError):  # as for a result from a table
             result = json.loads(file.read_bytes())
             yield int(result["calls"]["spent"]), float(result["dollars"]["spent"] if result.get("dollars") else 0), file
-
-
-def _storable(text: str | None) -> str | None:
-    """JSON can carry half of a surrogate pair, as when a reply is cut inside an emoji. UTF-8 cannot."""
-    return text and text.encode(errors="replace").decode()
 
 
 def unpacked_prompt(stored: bytes | None) -> str | None:

@@ -2,7 +2,7 @@
 
 from esel.core.budget import BILLION
 
-LEDGER_VERSION = 4
+LEDGER_VERSION = 5
 APPLICATION_ID = int.from_bytes(b"esel")
 
 # A new ledger is made as version 1 and migrated, so that old and new ones cannot differ.
@@ -79,4 +79,13 @@ ALTER TABLE answers ADD COLUMN served TEXT;
 CREATE TABLE pins (kind TEXT NOT NULL, name TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (kind, name)) WITHOUT ROWID;
 COMMIT;
 """
-MIGRATIONS = (TO_VERSION_2, TO_VERSION_3, TO_VERSION_4)
+# An earlier answer keeps its tool calls or its refusal in its text, where graders read them in the same form.
+TO_VERSION_5 = """
+BEGIN IMMEDIATE;
+PRAGMA user_version = 5;
+ALTER TABLE answers ADD COLUMN tool_calls TEXT;
+ALTER TABLE answers ADD COLUMN refusal TEXT;
+ALTER TABLE answers ADD COLUMN logprob REAL;
+COMMIT;
+"""
+MIGRATIONS = (TO_VERSION_2, TO_VERSION_3, TO_VERSION_4, TO_VERSION_5)

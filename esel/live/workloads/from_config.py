@@ -186,7 +186,7 @@ class ConfigWorkload(Workload):
     async def grade(self, query: Query, answer: Answer, started: Callable[[], object] = lambda: None) -> Grade:
         if answer.score is not None or self.grader is None:
             return await super().grade(query, answer)
-        return await self.grader.grade(query.column, answer.text, started)
+        return await self.grader.grade(query.column, answer.as_text, started)
 
     @property
     def reads_answers(self) -> bool:
@@ -197,7 +197,7 @@ class ConfigWorkload(Workload):
             return None
         if answer.truncated and self.config.on_truncation != "grade":
             return ""
-        return (self.grader.ballot(column, answer.text) if self.grader else ballot(None, answer.text)) or ""
+        return (self.grader.ballot(column, answer.as_text) if self.grader else ballot(None, answer.as_text)) or ""
 
     def cost_now(self, row: int, answer: Answer) -> float | None:
         if isinstance(answer, KnownAnswer) and answer.cost is not None:
@@ -221,7 +221,7 @@ class ConfigWorkload(Workload):
         return digest([self.roster.callers[candidate].description, prompt])
 
     def grade_key(self, query: Query, answer: Answer) -> str | None:
-        return self.grader.key(query.column, answer.text) if self.grader and answer.score is None else None
+        return self.grader.key(query.column, answer.as_text) if self.grader and answer.score is None else None
 
     def served_by(self, source: str, entry: Entry) -> Iterable[Query]:
         yield from (Query(*cell) for cell in self.candidates.cells_of(Key(source, entry.input)))

@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from esel.core.calls import Answer, Failure, Fault, Request, Response
@@ -20,6 +20,7 @@ from esel.models.backends.chat import (
     template_named,
     thinking_markers,
 )
+from esel.models.backends.cpu_steps import Logprobs
 from esel.models.config.images import without_images
 from esel.models.config.models import TransformersConfig
 
@@ -156,12 +157,20 @@ class CpuBackend:
             options["prefix_allowed_tokens_fn"] = lambda row, tokens: self._continuations(
                 choices, tokens[start:].tolist()
             )
+        options.pop("top_logprobs", None)
+        logprobs = Logprobs()
+        if options.pop("logprobs", False):
+            options |= {"logits_processor": [logprobs.see_scores], "stopping_criteria": [logprobs.see_tokens]}
         with torch.inference_mode():
             rows = self._model.generate(
                 **inputs, **options, do_sample=bool(temperature), pad_token_id=self._tokenizer.pad_token_id
             )
         replies = rows[:, start:].tolist()
-        return [self._decode(prompt, reply, stops) for prompt, reply in zip(prompts, replies, strict=True)]
+        responses = [self._decode(prompt, reply, stops) for prompt, reply in zip(prompts, replies, strict=True)]
+        return [
+            replace(each, logprob=logprobs.mean(row, each.output_tokens)) if isinstance(each, Answer) else each
+            for row, each in enumerate(responses)
+        ]
 
     def _continuations(self, choices: tuple[str, ...], reply: list[int]) -> list[int]:
         end = self._tokenizer.eos_token_id

@@ -22,7 +22,8 @@ def checked_for_room(request: Request, response: Response, *, knows_window: bool
         reason = reason or reply_cut(response, request.sampling, knows_window=knows_window)
     if reason is None:
         return response
-    return Failure(Fault.TOO_LONG, reason, billed=True, discarded=replace(response, text=None, reasoning=None))
+    counts = replace(response, text=None, reasoning=None, tool_calls=(), refusal=None)
+    return Failure(Fault.TOO_LONG, reason, billed=True, discarded=counts)
 
 
 def reply_cut(answer: Answer, sampling: Mapping[str, Any], *, knows_window: bool) -> str | None:

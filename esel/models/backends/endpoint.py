@@ -4,8 +4,9 @@ It posts through aiohttp. The `openai` client spends over a millisecond of CPU o
 a 64-slot endpoint idle, and it sends OPENAI_API_KEY to any address unless prevented.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import aiohttp
 
@@ -55,13 +56,13 @@ class EndpointBackend:
         if isinstance(response, Answer):
             if "gemma" in self._config.model.lower() and (response.text or "").startswith(GEMMA_THOUGHT):
                 return Failure(Fault.MISUSE, f"{MARKERS_DROPPED} Start the server with --reasoning-parser", billed=True)
-            if not any(secret in part for part in (response.text, response.reasoning) if part for secret in secrets):
-                return response
-            text, reasoning = (part and masked(part, secrets) for part in (response.text, response.reasoning))
-            return replace(response, text=text, reasoning=reasoning)
+            return _without(secrets, response)
         # Fit for a log: one short line, without the key, which servers like to quote.
         message = " ".join(masked(response.message, secrets, 4).split())[:MAX_MESSAGE]
-        return replace(response, message=message.encode(errors="replace").decode())
+        code, param = (part and masked(part, secrets, 4) for part in (response.code, response.param))
+        discarded = response.discarded and _without(secrets, response.discarded)
+        message = message.encode(errors="replace").decode()
+        return replace(response, message=message, code=code, param=param, discarded=discarded)
 
     async def close(self) -> None:
         await self._client.close()
@@ -104,3 +105,18 @@ class EndpointBackend:
             if not (reply.status == 401 and renewals_left and await self._credentials.renew(headers)):
                 break
         return read_http(reply.status, bytes(raw), reply.headers, real_names)
+
+
+def _without(secrets: Collection[str], answer: Answer) -> Answer:
+    if not secrets:
+        return answer
+    parts = {name: getattr(answer, name) for name in ("text", "reasoning", "refusal", "tool_calls")}
+    return answer if (clean := _masked(parts, secrets)) == parts else replace(answer, **clean)
+
+
+def _masked(value: Any, secrets: Collection[str]) -> Any:
+    if isinstance(value, dict):
+        return {key: _masked(each, secrets) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_masked(each, secrets) for each in value)
+    return masked(value, secrets) if isinstance(value, str) and any(each in value for each in secrets) else value

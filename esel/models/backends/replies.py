@@ -16,6 +16,7 @@ from esel.models.backends.tool_names import renamed
 MAX_TOKENS = 10**7  # no context window is larger, so a count above this is the server's mistake
 MAX_COST = 10**4  # dollars for one call, above which a reported cost is the server's mistake
 MAX_NAME = 200
+LEAST_LOGPROB = -9999.0  # what OpenAI and vLLM write for a token that has no chance
 CACHE_WRITES = (
     ("prompt_tokens_details", "cache_write_tokens"),
     ("prompt_tokens_details", "cache_creation_tokens"),
@@ -83,25 +84,64 @@ def read_reply(status: int, body: Any, headers: Mapping[str, str]) -> Response:
 def _completion(body: Any, choice: Any) -> Response:
     message, finish = _part(choice, "message"), _part(choice, "finish_reason")
     ending = str(finish).partition(":")[0].lower()
-    if ending in BLOCKED:
-        return Failure(Fault.REJECTED, f"the server ended the reply with {finish!r}", billed=True)
     try:
-        text = _with_tool_calls(_text(message.get("content")) or _text(message.get("refusal")), message)
+        text, refusal = _text(message.get("content")) or None, _text(message.get("refusal")) or None
         reasoning = _text(message.get("reasoning_content") or message.get("reasoning"))
+        calls = tuple(_tool_call(each, whole=ending not in CUT_OFF) for each in message.get("tool_calls") or ())
     except (LookupError, TypeError, AttributeError):
-        if ending not in CUT_OFF or message is not None:
+        if ending not in BLOCKED and (ending not in CUT_OFF or message is not None):
             return Failure(Fault.TRANSIENT, f"the reply is not a chat completion: {_words(body)}", billed=True)
-        text = reasoning = None  # Gemini sends no message if thinking took every token
-    never_says = "finish_reason" not in choice and text  # a server that lacks the field, unlike one that gives null
-    if not (ending in WHOLE or ending in CUT_OFF or never_says):
+        text, refusal, reasoning, calls = None, None, None, ()  # Gemini sends no message if thinking took every token
+    said = bool(text or refusal or calls)
+    never_says = "finish_reason" not in choice and said  # a server that lacks the field, unlike one that gives null
+    if not (ending in WHOLE or ending in CUT_OFF or ending in BLOCKED or never_says):
         return Failure(Fault.TRANSIENT, f"the server ended the reply with {finish!r}", billed=True)
-    usage = _part(body, "usage")
-    read, written, cached, writes = _tokens(usage, wrote=bool(text or reasoning))
+    usage, served = _part(body, "usage"), _part(body, "model")
+    read, written, cached, writes = _tokens(usage, wrote=bool(said or reasoning))
     cost = _part(usage, "cost")
-    cost = cost if type(cost) in (int, float) and 0 <= cost <= MAX_COST else None
-    answer = Answer(text, reasoning, ending in CUT_OFF, read, written, cost=cost, cached_tokens=cached)
-    served = _part(body, "model")
-    return replace(answer, cache_write_tokens=writes, served=served[:MAX_NAME] if isinstance(served, str) else "")
+    answer = Answer(
+        text,
+        reasoning,
+        ending in CUT_OFF,
+        read,
+        written,
+        cost=cost if type(cost) in (int, float) and 0 <= cost <= MAX_COST else None,
+        cached_tokens=cached,
+        cache_write_tokens=writes,
+        served=served[:MAX_NAME] if isinstance(served, str) else "",
+        tool_calls=calls,
+        refusal=refusal,
+        logprob=_mean_logprob(choice.get("logprobs")),
+        filtered=ending in BLOCKED,
+    )
+    if answer.filtered:
+        return Failure(Fault.REJECTED, f"the server ended the reply with {finish!r}", billed=True, discarded=answer)
+    return answer
+
+
+def _tool_call(call: dict[str, Any], *, whole: bool) -> dict[str, Any]:
+    """A function's arguments are JSON text. Some providers give an object, or nothing where there are none."""
+    if not isinstance(function := call.get("function"), dict):
+        return call
+    arguments = function.get("arguments")
+    if not isinstance(arguments, str | None):
+        arguments = json.dumps(arguments, ensure_ascii=False)
+    elif not (arguments and arguments.strip()):
+        arguments = "{}" if whole else ""
+    return call | {"function": function | {"arguments": arguments}}
+
+
+def _mean_logprob(logprobs: Any) -> float | None:
+    """Together lists the numbers alone, as `token_logprobs`."""
+    if not logprobs:
+        return None
+    tokens = _part(logprobs, "content") or _part(logprobs, "refusal")
+    values = [_part(each, "logprob") for each in tokens] if isinstance(tokens, list) else None
+    values = values or _part(logprobs, "token_logprobs")
+    if not (isinstance(values, list) and values and all(type(each) in (int, float) for each in values)):
+        return None
+    mean: float = sum(max(min(each, 0), LEAST_LOGPROB) for each in values) / len(values)
+    return None if math.isnan(mean) else mean
 
 
 def _tokens(usage: Any, *, wrote: bool) -> tuple[int, int, int, int]:
@@ -120,6 +160,12 @@ def _tokens(usage: Any, *, wrote: bool) -> tuple[int, int, int, int]:
 
 
 def _refusal(status: int, error: Any, headers: Mapping[str, str], opening: str) -> Failure:
+    named = (_part(error, key) for key in ("code", "param"))
+    code, param = (each[:MAX_NAME] if isinstance(each, str) else None for each in named)
+    return replace(_classified(status, error, headers, opening), status=status, code=code, param=param)
+
+
+def _classified(status: int, error: Any, headers: Mapping[str, str], opening: str) -> Failure:
     words = _words(error)
     message, wait = f"{opening}: {words}", _retry_after(headers, error)
     codes = (_part(error, *path) for path in (["code"], ["type"], ["details", "error_code"]))
@@ -161,14 +207,6 @@ def _text(content: Any) -> str | None:
     if not isinstance(content, str | None):
         raise TypeError(content)
     return content
-
-
-def _with_tool_calls(text: str | None, message: dict[str, Any]) -> str | None:
-    """Tool calls are the last line, as JSON, for a user's grader to read."""
-    if not message.get("tool_calls"):
-        return text or None
-    calls = json.dumps(message["tool_calls"], ensure_ascii=False)
-    return f"{text}\n\n{calls}" if text and text.strip() else calls
 
 
 def _words(error: Any) -> str:

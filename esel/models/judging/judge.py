@@ -80,7 +80,7 @@ class Judge:
         return load_function(self.config.function, self._folder, self.place, ("task", "a", "b"))[0]
 
     def compare(self, column: int, answers: Sequence[Answer], buyer: tuple[str, str], seed: int) -> Plan:
-        ours, theirs = (final_answer(answer.text) for answer in answers)
+        ours, theirs = (final_answer(answer.as_text) for answer in answers)
         if ours == theirs:
             return Finding(Verdict.TIE)
         orders = [(ours, theirs), (theirs, ours)]
@@ -95,7 +95,7 @@ class Judge:
         return Finding(by_sign(signs.pop()) if len(signs) == 1 else Verdict.FLIP)
 
     def check(self, column: int, answer: Answer, buyer: tuple[str, str]) -> Plan:
-        if not (text := final_answer(answer.text)):
+        if not (text := final_answer(answer.as_text)):
             return Finding(Verdict.UNPARSED, answer)
         verdicts = yield from self._ask(column, [(text,)], buyer, prompts.CHECKING)
         if isinstance(verdicts, Finding):

@@ -135,7 +135,7 @@ def test_a_tools_name_is_sent_in_an_allowed_form_and_restored(endpoint):
     endpoint.script, tools = script, list(map(tool, ["ferry.book", "ferry_book", "ferry book", "\u00e9" * 70]))
     messages = [{"role": "assistant", "tool_calls": tools[:1]}, {"role": "user", "content": "Again"}]
     request = Request(messages, {"tools": tools, "tool_choice": tools[0]})
-    assert json.loads(ask(OpenAIConfig(backend="openai", model="m", base_url=endpoint.url), request).text) == tools
+    assert ask(OpenAIConfig(backend="openai", model="m", base_url=endpoint.url), request).tool_calls == tuple(tools)
 
 
 @pytest.mark.parametrize(

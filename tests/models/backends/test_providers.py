@@ -72,7 +72,7 @@ REPLIES = {
         FREE,
     ),
     "Azure: a filtered prompt": (error(400, "It was filtered", code="content_filter"), Fault.REJECTED, FREE),
-    "Azure: a filtered reply": (said("Par", "content_filter"), Fault.REJECTED, WORST),
+    "Azure: a filtered reply": (said("Par", "content_filter"), Fault.REJECTED, USED),
     "Azure: no such deployment": (error(404, "None here", code="DeploymentNotFound"), Fault.MISUSE, FREE),
     "Anthropic: text and a tool call": (
         said("Adding.", "tool_calls", tool_calls=TOOL),
@@ -88,7 +88,7 @@ REPLIES = {
         FREE,
     ),
     "Gemini: thinking only in the total": (counted(total_tokens=200), whole(), 1200e-6),
-    "Gemini: a block with no message": (ended("content_filter: PROHIBITED_CONTENT"), Fault.REJECTED, WORST),
+    "Gemini: a block with no message": (ended("content_filter: PROHIBITED_CONTENT"), Fault.REJECTED, USED),
     "Gemini: cut off with no message": (ended("length"), cut(None), USED),
     "Gemini: a broken tool call": (ended("function_call_filter: MALFORMED_FUNCTION_CALL"), Fault.TRANSIENT, WORST),
     "Gemini: a wait in the body": (
@@ -167,7 +167,7 @@ def test_a_reply_has_its_outcome_and_its_charge(endpoint, name):
     response, worst = asyncio.run(ask()), worst_case(config, REQUEST)
     kind, detail = outcome if isinstance(outcome, tuple) else (outcome, None)
     if not isinstance(kind, Fault):
-        assert (response.text, response.truncated) == outcome
+        assert (response.as_text, response.truncated) == outcome
     else:
         assert response.fault is kind
         assert detail in response.message if isinstance(detail, str) else response.retry_after == detail
