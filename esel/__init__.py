@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from esel.api.run import dry_run, run
     from esel.api.select import aselect, audit, select
     from esel.core.outcomes import Outcome
+    from esel.core.policy import Reply
     from esel.core.result import Optimum, Result
     from esel.live.dry_run import Forecast
 
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "Optimum",
     "Outcome",
+    "Reply",
     "Result",
     "RunStopped",
     "aselect",
@@ -43,6 +45,7 @@ _HOMES = {
     "Forecast": "live.dry_run",
     "Optimum": "core.result",
     "Outcome": "core.outcomes",
+    "Reply": "core.policy",
     "Result": "core.result",
     "aselect": "api.select",
     "audit": "api.select",

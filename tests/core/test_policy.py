@@ -77,7 +77,7 @@ def test_the_stored_form_opens_and_a_damaged_or_later_one_is_refused():
     stored = json.loads((Path(__file__).parent / "policy-v1.json").read_text())
     read = TypeAdapter(Policy).validate_python
     assert read(stored) == Policy(CASCADE.default, [Route(["c"], [1], groups=["th"])])
-    for change in [{"format_version": 2}, {"default": {"members": ["a"], "weights": [1, 2]}}]:
+    for change in [{"format_version": 3}, {"default": {"members": ["a"], "weights": [1, 2]}}]:
         with pytest.raises(ValidationError):
             read(stored | change)
 

@@ -65,6 +65,7 @@ class PolicyPlayer(Player):
         try:
             names = next(play)
             while True:
+                assert isinstance(names, list)
                 batches.append(rows := [self._rows[name] for name in names])
                 if unasked := [row for row in rows if outcomes[row] == UNASKED]:
                     return unasked
