@@ -21,12 +21,15 @@ class Answer:
     score: float | None = None
     cost: float | None = None
     cached_tokens: int = 0  # of the input. It only lowers the cost, so ledgers do not keep it.
-    seconds: float | None = field(default=None, compare=False)  # from sending to the reply; only for `esel answers`
+    seconds: float | None = field(default=None, compare=False)  # from sending its last attempt to the reply
     cache_write_tokens: int = 0  # of the input
     served: str | None = field(default=None, compare=False)  # the model that an endpoint says gave it
     tool_calls: tuple[dict[str, Any], ...] = field(default=(), hash=False)  # as chat completions has them
     refusal: str | None = None
     logprob: float | None = None  # the mean over the reply's tokens, if `logprobs` was asked for and given
+    signal: float | None = None  # that a user's function gave, and the dollars that reading it costs
+    signal_cost: float | None = None
+    load: int | None = field(default=None, compare=False)  # the most calls that its queue had in flight meanwhile
     filtered: bool = False  # the provider blocked it. It is then only ever a failure's `discarded`.
     # For a client of the server, and never stored: each token's `logprobs`, and the other keys of the message.
     extras: Mapping[str, Any] = field(default_factory=dict, compare=False)

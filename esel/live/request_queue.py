@@ -4,6 +4,7 @@ Invariant: a call is counted in the ledger before it is sent, and its slot is no
 is in the ledger. So a crash loses at most `slots` calls a replica, and the ledger knows how many.
 """
 
+import bisect
 import heapq
 import itertools
 import math
@@ -11,7 +12,7 @@ import random
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from esel.core.budget import Money
@@ -52,6 +53,25 @@ class _Attempt:
     failures: int = 0
     throttles: int = 0
     first_throttled: float = math.inf
+    sent: int = 0  # its number among the queue's sendings
+
+
+class LoadPeaks:
+    """The most calls that were in flight at once, since any one was sent."""
+
+    def __init__(self) -> None:
+        self._numbers = itertools.count()
+        self._peaks: list[tuple[int, int]] = []  # each sending whose load no later one has reached
+
+    def sent(self, load: int) -> int:
+        """Returns its number."""
+        while self._peaks and self._peaks[-1][1] <= load:
+            self._peaks.pop()
+        self._peaks.append((number := next(self._numbers), load))
+        return number
+
+    def since(self, number: int) -> int:
+        return self._peaks[bisect.bisect_left(self._peaks, (number, 0))][1]
 
 
 class ErrorWatch:
@@ -96,7 +116,7 @@ class RequestQueue:
         self._retries: list[tuple[float, CallId, _Attempt]] = []  # a heap, by when they are due
         self._in_flight: dict[CallId, tuple[_Attempt, Money]] = {}  # and what each was charged
         self._to_cancel: list[CallId] = []
-        self._lanes = Lanes(limits.slots)
+        self._lanes, self._loads = Lanes(limits.slots), LoadPeaks()
         self._held = defaultdict[int | None, deque[_Attempt]](deque)  # until their candidate's lane has room
         self._later: Iterator[Call | None] = iter(())
         self._later_count = 0
@@ -188,6 +208,8 @@ class RequestQueue:
             for call_id, response in finished:
                 attempt, charged = self._in_flight.pop(call_id)
                 self._lanes.ended(call_id, attempt.call, answered=isinstance(response, Answer))
+                if isinstance(response, Answer):
+                    response = replace(response, load=self._loads.since(attempt.sent))
                 if self._is_final(attempt, response := cap.settle(attempt.call, charged, response), stop):
                     settled.append((attempt.call, response))
             sending = not stop.error and self.can_send(cap)
@@ -217,6 +239,7 @@ class RequestQueue:
             taken.append(attempt := heapq.heappop(self._retries)[2] if retry else line.popleft())
             self._in_flight[attempt.id] = attempt, cap.charge(call)
             self._lanes.sent(attempt.id, call)
+            attempt.sent = self._loads.sent(len(self._in_flight))
             if rate := self._limits.requests_per_minute:
                 self._next_send = max(self._next_send, now - CATCH_UP_SECONDS) + 60 / rate
         return taken

@@ -216,8 +216,8 @@ class Ledger:
         """Returns what is stored, which is the first answer that was recorded for this key."""
         row = (key.input, *buyer, *answer_columns(answer))
         cursor = self._db.execute(
-            f"INSERT OR IGNORE INTO answers ({ENTRY}, source, seconds, served) VALUES (NULL{', ?' * (len(row) + 3)})",
-            (*row, key.source, answer.seconds, storable(answer.served)),
+            f"INSERT OR IGNORE INTO answers ({ENTRY}, source, served) VALUES (NULL{', ?' * (len(row) + 2)})",
+            (*row, key.source, storable(answer.served)),
         )
         earlier = None if cursor.rowcount else self.find(key)
         return earlier or entry_of((cursor.lastrowid, *row))

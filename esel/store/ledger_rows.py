@@ -5,26 +5,25 @@ from typing import Any
 
 from esel.core.calls import Answer, Entry
 
-ENTRY = (
-    "id, input, candidate, task, text, reasoning, truncated, input_tokens, output_tokens, score, cost, "
-    "cache_write_tokens, tool_calls, refusal, logprob"
+_TEXTS = ("text", "reasoning", "refusal")
+_NUMBERS = (
+    *("input_tokens", "output_tokens", "cache_write_tokens", "score", "cost"),
+    *("logprob", "signal", "signal_cost", "seconds", "load"),
 )
+_PLAIN = (*_TEXTS, *_NUMBERS)
+ENTRY = f"id, input, candidate, task, truncated, tool_calls, {', '.join(_PLAIN)}"
 
 
 def answer_columns(answer: Answer) -> tuple[Any, ...]:
-    """Those of `ENTRY`, from `text` on."""
+    """Those of `ENTRY` that follow the task."""
     calls = json.dumps(answer.tool_calls, ensure_ascii=False) if answer.tool_calls else None
-    return (
-        *(storable(answer.text), storable(answer.reasoning), answer.truncated),
-        *(answer.input_tokens, answer.output_tokens, answer.score, answer.cost, answer.cache_write_tokens),
-        *(storable(calls), storable(answer.refusal), answer.logprob),
-    )
+    texts = (storable(getattr(answer, name)) for name in _TEXTS)
+    return answer.truncated, storable(calls), *texts, *(getattr(answer, name) for name in _NUMBERS)
 
 
 def entry_of(row: tuple[Any, ...]) -> Entry:
-    number, asked, candidate, task, text, reasoning, truncated, *counts, cache_writes, calls, refusal, logprob = row
-    parts = {"tool_calls": tool_calls_of(calls), "refusal": refusal, "logprob": logprob}
-    answer = Answer(text, reasoning, bool(truncated), *counts, **parts | {"cache_write_tokens": cache_writes})
+    number, asked, candidate, task, truncated, calls, *plain = row
+    answer = Answer(truncated=bool(truncated), tool_calls=tool_calls_of(calls), **dict(zip(_PLAIN, plain, strict=True)))
     return Entry(number, asked, (candidate, task), answer)
 
 

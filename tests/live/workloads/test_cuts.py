@@ -1,7 +1,6 @@
 """What a server cuts for lack of room, or sends in another form, is not graded as the model's answer."""
 
 import asyncio
-import json
 import re
 import sqlite3
 import sys

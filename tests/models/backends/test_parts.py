@@ -2,10 +2,12 @@
 
 import json
 from contextlib import closing
+from dataclasses import asdict, replace
 
 import pytest
 
 from esel.core.calls import Answer, Key
+from esel.live.request_queue import LoadPeaks
 from esel.models.backends.replies import read_reply
 from esel.store.ledger import Ledger
 
@@ -63,7 +65,14 @@ def test_the_log_probability_is_the_mean_over_the_tokens(logprobs, mean):
 
 def test_the_ledger_keeps_each_part(tmp_path):
     answer = Answer("Adding.", "Hm.", tool_calls=(call('{"a": "\u00e9"}'),), refusal="No.", logprob=-0.25)
+    answer = replace(answer, signal=0.5, signal_cost=0.01, seconds=1.2345, load=7)
     with closing(Ledger(tmp_path / "ledger.sqlite")) as ledger, ledger.transaction():
         assert ledger.add_answer(Key("s", "i"), ("m", "t"), answer).answer == answer
     with closing(Ledger.reader(tmp_path / "ledger.sqlite")) as ledger:
-        assert ledger.find(Key("s", "i")).answer == answer
+        assert asdict(ledger.find(Key("s", "i")).answer) == asdict(answer)
+
+
+def test_a_calls_load_is_the_peak_since_it_was_sent():
+    peaks = LoadPeaks()
+    numbers = [peaks.sent(load) for load in (1, 2, 3, 2, 1, 2, 1)]
+    assert list(map(peaks.since, numbers)) == [3, 3, 3, 2, 2, 2, 1]
