@@ -8,8 +8,8 @@ Term = Fraction | str  # a number, or an operator, bracket or LaTeX command
 MAX_TERMS, MAX_BITS = 200, 4000
 
 _WORKING, _FINAL = Context(prec=60), Context(prec=30)
-_PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494")
-_CLOSING: dict[Term, str] = {"(": ")", "{": "}", "[": "]"}
+PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494")
+CLOSING: dict[Term, str] = {"(": ")", "{": "}", "[": "]"}
 _FACTORS = ("(", "\\sqrt", "\\pi", "\\frac")  # which multiply what stands before them
 
 
@@ -62,9 +62,9 @@ class _Parser:
         term = self.rest.pop() if self.rest else ""
         if isinstance(term, Fraction):
             return term
-        if term in _CLOSING:
+        if term in CLOSING:
             value = self.sum()
-            if self._take(_CLOSING[term]):
+            if self._take(CLOSING[term]):
                 return value
         elif term == "\\frac":
             return self._atom() / self._atom()
@@ -73,15 +73,20 @@ class _Parser:
             return self._raised(self._atom(), 1 / degree)
         elif term == "\\pi":
             self.exact = False
-            return _PI
+            return PI
         raise ValueError(term)
 
     def _raised(self, base: Fraction, exponent: Fraction) -> Fraction:
-        if abs(exponent) * max(base.numerator.bit_length(), base.denominator.bit_length(), 1) > MAX_BITS:
-            raise ValueError("too large")
-        if exponent.denominator == 1:
-            return base**exponent.numerator
-        self.exact = False
-        if base < 0 and exponent.denominator % 2:
-            return self._raised(-base, exponent) * (-1 if exponent.numerator % 2 else 1)
-        return Fraction(_WORKING.power(_decimal(base, _WORKING), _decimal(exponent, _WORKING)))
+        self.exact &= exponent.denominator == 1
+        return raised(base, exponent)
+
+
+def raised(base: Fraction, exponent: Fraction) -> Fraction:
+    """Raises ValueError or ArithmeticError if that is not a real number of a workable size."""
+    if abs(exponent) * max(base.numerator.bit_length(), base.denominator.bit_length(), 1) > MAX_BITS:
+        raise ValueError("too large")
+    if exponent.denominator == 1:
+        return base**exponent.numerator
+    if base < 0 and exponent.denominator % 2:
+        return raised(-base, exponent) * (-1 if exponent.numerator % 2 else 1)
+    return Fraction(_WORKING.power(_decimal(base, _WORKING), _decimal(exponent, _WORKING)))

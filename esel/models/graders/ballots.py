@@ -29,7 +29,6 @@ def ballot(
     if not isinstance(grader, Rule) or isinstance(grader, Containing) or grader.gold is None:
         return spelling(text) or None
     try:
-        extracted = grader.extract(text)
+        return grader.ballot(text)
     except TimeoutError:  # of the user's pattern
         return None
-    return None if extracted is None or extracted is False else str(extracted) or None

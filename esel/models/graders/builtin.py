@@ -1,9 +1,10 @@
 """The built-in graders. Each is its section of the config, with the rule that it applies."""
 
 import ast
+from collections.abc import Sequence
 from contextlib import suppress
 from fractions import Fraction
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import regex
 from pydantic import Field, field_validator
@@ -23,6 +24,10 @@ class Rule(Strict):
     version: ClassVar[int] = 0  # raised when the rule reads a reply differently, so that finished runs are regraded
     gold: str | None  # the task field that holds the right answers
     marker: str | None = None
+
+    def fitted(self, tasks: Sequence[Record]) -> Self:
+        """With any option filled in that only the tasks as a whole can settle."""
+        return self
 
     def targets(self, task: Record) -> list[Any]:
         """The task's right answers. Raises InputError if it has none that could match."""
@@ -54,6 +59,11 @@ class Rule(Strict):
     def extract(self, answer: str) -> Any:
         """The part of the answer to compare, or None if there is none."""
         return normalized(answer)
+
+    def ballot(self, answer: str) -> str | None:
+        """What the answer votes for, spelt so that equal answers are equal. None abstains."""
+        extracted = self.extract(answer)
+        return None if extracted is None or extracted is False else str(extracted) or None
 
     def matches(self, extracted: Any, target: Any) -> bool:
         return bool(extracted == target)

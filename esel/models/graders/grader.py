@@ -35,6 +35,7 @@ class Grader:
         folder: Path,
         place: str,
     ) -> None:
+        config = config.fitted(tasks) if isinstance(config, Rule) else config
         self._config, self._tasks, self._place = config, tasks, place
         self.name = config.function if isinstance(config, Custom) else config.model_dump()["type"]
         self.runs_code = isinstance(config, Code)

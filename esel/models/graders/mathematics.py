@@ -9,44 +9,24 @@ from esel.core.settings import Count
 from esel.models.graders.announcements import announcements, boxes, own_part
 from esel.models.graders.builtin import Rule
 from esel.models.graders.custom import TimeLimit
+from esel.models.graders.latex import FUNCTIONS, latex
+from esel.models.graders.normal_form import normal_form
 from esel.models.graders.number_answers import TAIL_CHARACTERS, given_number, key_of
-from esel.models.graders.text import ascii_digits
 
 _FORMULA = regex.compile(
     r"\$\$(?P<math>[^$]++)\$\$|(?<![\\\d])\$(?P<math>(?:\\.|[^$\\\n])++)\$(?!\d)"
     r"|\\\((?P<math>(?:[^\\\n]|\\[^()])++)\\\)|(?<!\\)\\\[(?P<math>(?:[^\\]|\\[^\[\]])++)\\\]"
 )
 _AND = regex.compile(r"(?:[\s$,]|\\[()\[\], ]|\\q?quad|\\text\{|\}|\band\b|\bor\b|\b\w ?=)*+")
-_FUNCTIONS = "sqrt|pi|sin|cos|tan|cot|sec|csc|log|ln|exp"
 _PROSE = regex.compile(
-    rf"\\(?:text\w*|mbox|begin|end)\{{[^{{}}]*+\}}(*SKIP)(?!)|(?<![\\\p{{L}}])(?!(?:{_FUNCTIONS}|and)\b)(?:\p{{L}}{{3,}}|is\b|\p{{Lo}})"
+    rf"\\(?:text\w*|mbox|begin|end)\{{[^{{}}]*+\}}(*SKIP)(?!)|(?<![\\\p{{L}}])(?!(?:sqrt|pi|{FUNCTIONS}|and)\b)(?:\p{{L}}{{3,}}|is\b|\p{{Lo}})"
 )
 _END = regex.compile(r"\.(?:\s|$)|。|,?\s(?:because|since|which|so)\s")
 _OPTION = regex.compile(r"(?r)(?<=(?:answer|option|choice) is:? \**)\([A-E]\)")
-_PLAIN = [
-    (regex.compile(r"\*\*(?![\d(])|(?<![\w)])\*\*|`"), ""),
-    (
-        regex.compile(r"(?:√|(?<![\\\p{L}])sqrt) ?(?:\(((?:[^()]++|\((?1)\))*+)\)|(\d++(?:\.\d++)?|\p{L}))"),
-        r"\\sqrt{\1\2}",
-    ),
-    (regex.compile(r"(?s)^\s*+(?:\\text(?:bf)?\{)?\(([A-E])\)(?=[\s}]|$).*"), r"\\text{(\1)}"),  # an option's letter
-    (regex.compile(r"\^\{?\\(?:text|mathrm)\{(?:st|nd|rd|th)\}\}?\\?"), ""),
-    (
-        regex.compile(rf"(?<=^[-\d.,/]{{1,30}})(?: (?!{_FUNCTIONS}|[a-z]{{1,3}}illion|thousand)\p{{L}}{{4,}}+)++$"),
-        "",
-    ),  # a unit
-    (regex.compile(r"(?s)^(?:[^=,<>]++=){2,}+(?=[^=,]++$)(?=.*\\begin)"), ""),  # the working before a matrix
-    (regex.compile(r"(?<!\\begin.{0,2000})\\\\(?=[a-z]{2})"), r"\\"),  # as JSON escapes a command
-    (regex.compile(r"π|(?<![\\\p{L}])pi(?!\p{L})"), r"\\pi "),
-]
-_SYMBOLS = str.maketrans(
-    {"−": "-", "×": r"\times ", "·": r"\cdot ", "∞": r"\infty ", "∪": r"\cup ", "±": r"\pm ", "°": r"^\circ"}
-    | {"²": "^2", "³": "^3", "≤": r"\le ", "≥": r"\ge "}
-)
 
 
 class Math(Rule):
-    version = 1
+    version = 2
     type: Literal["math"]
     gold: str
     concurrency: Count = 1
@@ -55,7 +35,7 @@ class Math(Rule):
     def target(self, gold: Any) -> str:
         solution = str(gold)
         key = _boxed(solution) or key_of(solution)
-        if not (expression := _latex(", ".join(_formulas(key)) if _FORMULA.match(key) else key)):
+        if not (expression := latex(", ".join(_formulas(key)) if _FORMULA.match(key) else key)):
             raise ValueError("is empty")
         return expression
 
@@ -63,19 +43,22 @@ class Math(Rule):
         """As LaTeX: what is boxed, or else announced, or else the last formula or number."""
         reply = own_part(answer)
         if boxed := _boxed(reply):
-            return _latex(boxed)
+            return latex(boxed)
         for _, text, _, heads_working in reversed(announcements(reply)):
             if (stated := _stated(text)) and not (heads_working and ("=" in text or _PROSE.search(text))):
                 return stated
         last_line = reply[-TAIL_CHARACTERS:].rpartition("\n")[2]
         if option := _OPTION.search(last_line):
-            return _latex(option[0])
+            return latex(option[0])
         if len(last_line) == len(reply) and (stated := _stated(reply, whole=True)):
             return stated
         formulas = list(_FORMULA.finditer(reply[-TAIL_CHARACTERS:]))
         if formulas and not regex.search(r"\d", formulas[-1].string, pos=formulas[-1].end()):
-            return _latex(formulas[-1]["math"])
+            return latex(formulas[-1]["math"])
         return _number(reply)
+
+    def ballot(self, answer: str) -> str | None:
+        return normal_form(expression) if (expression := self.extract(answer)) else None
 
 
 def _boxed(text: str) -> str:
@@ -103,14 +86,14 @@ def _stated(line: str, *, whole: bool = False) -> str | None:
         line = line.partition('"')[0].rstrip(", ")
         line = line.removesuffix("}") if line.count("}") > line.count("{") else line
     if _FORMULA.match(line) and not (whole and _PROSE.search(_FORMULA.sub("", line))):
-        return _latex(", ".join(_formulas(line)))
+        return latex(", ".join(_formulas(line)))
     clause = line.removesuffix(".") if whole else _END.split(line, maxsplit=1)[0].rstrip()
     if not _PROSE.search(clause) or regex.fullmatch(r"[\p{L}*]++", clause):
-        return _latex(clause.replace("$", "")) or None
+        return latex(clause.replace("$", "")) or None
     if whole:
         return None
     formulas = list(_FORMULA.finditer(clause))
-    return _latex(formulas[-1]["math"]) if formulas else _number(f"The final answer: {clause}")
+    return latex(formulas[-1]["math"]) if formulas else _number(f"The final answer: {clause}")
 
 
 def _number(text: str) -> str | None:
@@ -121,10 +104,3 @@ def _number(text: str) -> str | None:
     if value.denominator > 10**20:  # a root, a multiple of pi, or a very small number
         return f"{Context(prec=16).divide(value.numerator, value.denominator):f}" if abs(value) < 10**15 else None
     return str(value) if value.denominator == 1 else f"\\frac{{{value.numerator}}}{{{value.denominator}}}"
-
-
-def _latex(expression: str) -> str:
-    expression = ascii_digits(expression).translate(_SYMBOLS)
-    for pattern, replacement in _PLAIN:
-        expression = pattern.sub(replacement, expression)
-    return " ".join(expression.split())

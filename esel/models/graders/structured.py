@@ -1,8 +1,12 @@
 """The `json` grader: a reply's JSON must fit a schema, and equal the gold: whole, in some fields or as a tool call."""
 
 import json
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache
-from typing import Any, Literal, Self
+from itertools import pairwise
+from typing import Any, Literal, NoReturn, Self
 
 import regex
 from pydantic import Field, field_validator, model_validator
@@ -11,18 +15,35 @@ from esel.core.errors import InputError
 from esel.core.inputs.records import ABSENT, Record, at_path, unpacked
 from esel.core.settings import Names
 from esel.models.graders.builtin import Rule
+from esel.models.graders.tool_calls import (
+    Wanted,
+    answers,
+    are_variants,
+    as_value,
+    calls_in,
+    canonical,
+    example,
+    wanted_in,
+    written_calls,
+)
 
 MAX_ATTEMPTS = 200  # at finding where a value starts
 _START = regex.compile(r"[{\[]")
-_FENCED = regex.compile(r"(?<=```(?:json)?\s*\n|<tool_call>\s*)[{\[]")
-_ARGUMENTS = ("arguments", "parameters", "input", "args")
+_BEGUN = regex.compile(r'[{\[]\s*+["{]')
+_STRUCTURE = regex.compile(r'"(?:[^"\\\n]|\\.)*+"|[{}\[\]]|(?P<break>```|~~~|\n\s*?\n(?=\p{L})|\n(?=\p{L}))')
+_FENCED = regex.compile(r"(?<=(?:```|~~~) ?(?i:json[c5]?)?\s*|<tool_call>\s*)[{\[]")
+_BETWEEN_CALLS = regex.compile(r"[\s,;]*+")
+# A call that is broken or cut short is not a choice to make none.
+_ATTEMPT = regex.compile(r'<tool_call>|<function=|\[TOOL_CALLS\]|"name":[^{}]*"(?:arguments|parameters)":')
 
 
 class Json(Rule):
+    version = 1
     type: Literal["json"]
     gold: str | None = None
     json_schema: dict[str, Any] | None = Field(None, alias="schema")
     fields: Names = ()
+    calls: Literal["all", "any"] | bool | None = None  # whether the gold is tool calls, and how a list of them is read
 
     @field_validator("json_schema")
     @classmethod
@@ -42,46 +63,91 @@ class Json(Rule):
             raise ValueError("give gold, the field with the right value" + ("" if self.fields else ", or a schema"))
         return self
 
+    def fitted(self, tasks: Sequence[Record]) -> Self:
+        """The tasks are about tool calls if every right answer is some number of those."""
+        if self.calls is not None or self.gold is None:
+            return self
+        with suppress(ValueError):  # of a call that `targets` will refuse
+            if any(_ways(unpacked(task.get(self.gold), "[{"), expected=False) is None for task in tasks):
+                return self
+        return self.model_copy(update={"calls": True})
+
     def targets(self, task: Record) -> list[Any]:
         if self.gold is None:
             return [None]
         gold = task.get(self.gold)
         gold = unpacked(gold if gold == [] else task.require(self.gold, "the grader's gold"), "[{")
+        if self.calls:
+            return self._wanted(gold, f"{task.place}: the right answer in {self.gold!r}")
         if not isinstance(gold, dict | list):
             raise InputError(f"{task.place}: {self.gold!r} must be a JSON object or list, or the text of one.")
+        return [self._key(_as_calls(gold), f"{task.place}: the right answer in {self.gold!r}")]
+
+    def _wanted(self, gold: Any, place: str) -> list[Any]:
+        """Each way to be right, as the calls that must all be made."""
+        try:
+            ways = _ways(gold, expected=True)
+        except ValueError as error:
+            raise InputError(f"{place} {error}, so no call could match it.") from None
+        if ways is None:
+            raise InputError(f'{place} is not a tool call, such as {{"name": "f", "arguments": {{}}}}, or a list.')
+        if (
+            len(ways) == 1
+            and len(ways[0]) > 1
+            and (self.calls == "any" or (self.calls is True and are_variants(ways[0])))
+        ):
+            ways = [[call] for call in ways[0]]
+        if self.fields:
+            return [self._key(as_value(list(map(example, way))), place) for way in ways]
+        return ways
+
+    def _key(self, gold: Any, place: str) -> str:
         for field in self.fields:
-            if at_path(_as_calls(gold), field) is ABSENT:
-                raise InputError(f"{task.place}: the right answer in {self.gold!r} has no field {field!r}.")
-        return [self._compared(gold)]
+            if at_path(gold, field) is ABSENT:
+                raise InputError(f"{place} has no field {field!r}.")
+        return self._compared(gold)
 
     def extract(self, answer: str) -> str | bool | None:
         """What is compared, in one spelling; False if it does not fit the schema."""
-        if (value := _value_in(answer)) is None:
-            return None
         try:
+            values = [] if self.calls and (written := written_calls(answer)) else _values_in(answer)
+            value = values[0] if len(values) == 1 else values
+            if self.calls:
+                if not (calls := written or calls_in(value, expected=True)):
+                    return None if _ATTEMPT.search(answer) else self._compared([])
+                read = as_value(calls)
+            elif values:
+                read = _as_calls(value)
+            else:
+                return None
             if self.json_schema is not None:
                 validator = _validator(json.dumps(self.json_schema, default=str))
-                if not (
-                    validator.is_valid(value) or ((calls := _as_calls(value)) != value and validator.is_valid(calls))
-                ):
+                if not (validator.is_valid(value) or (read != value and validator.is_valid(read))):
                     return False
-            return self._compared(value)
-        except RecursionError:
+            return self._compared(read)
+        except (RecursionError, OverflowError):
             return None
 
-    def matches(self, extracted: str | bool, target: str | None) -> bool:
+    def matches(self, extracted: str | bool, target: str | list[Wanted] | None) -> bool:
+        if isinstance(extracted, str) and isinstance(target, list):
+            return answers(calls_in(json.loads(extracted), expected=True) or [], target)
         return extracted is not False and target in (None, extracted)
 
     def _compared(self, value: Any) -> str:
-        value = _as_calls(value)
         if self.fields:
             value = {field: found for field in self.fields if (found := at_path(value, field)) is not ABSENT}
-        plain = json.loads(json.dumps(value, default=str), parse_float=_whole_if_it_can_be)
-        return json.dumps(plain, sort_keys=True, ensure_ascii=False)
+        return canonical(value)
 
 
-def _whole_if_it_can_be(text: str) -> float:
-    return int(number) if (number := float(text)).is_integer() else number
+def _ways(gold: Any, *, expected: bool) -> list[list[Wanted]] | None:
+    """A list of lists gives several ways to be right."""
+    several = isinstance(gold, list) and gold and all(isinstance(way, list) for way in gold)
+    ways = [wanted_in(way, expected=expected) for way in (gold if several else [gold])]
+    return None if None in ways else [way for way in ways if way is not None]
+
+
+def _as_calls(value: Any) -> Any:
+    return as_value(calls) if (calls := calls_in(value)) else value
 
 
 @lru_cache(maxsize=8)
@@ -92,47 +158,71 @@ def _validator(text: str) -> Any:
 
     kind = validators.validator_for(schema := json.loads(text), Draft202012Validator)
     kind.check_schema(schema)
+    for reference in _leading_nowhere(schema, kind):
+        raise ValueError(f"the $ref {reference!r} leads nowhere. Put what it names in the schema, under $defs")
     return kind(schema, registry=Registry())
 
 
-def _value_in(reply: str) -> Any:
-    """The last value in a code block, or else the longest. Several tool calls make a list."""
-    decoder, found, at = json.JSONDecoder(), [], 0
+def _leading_nowhere(schema: Any, kind: Any) -> Iterator[str]:
+    from referencing import Registry, Resource
+    from referencing.exceptions import Unresolvable
+    from referencing.jsonschema import specification_with
+
+    def search(resource: Resource[Any], resolver: Any) -> Iterator[str]:
+        resolver = resolver.in_subresource(resource)
+        if isinstance(resource.contents, dict) and isinstance(reference := resource.contents.get("$ref"), str):
+            try:
+                resolver.lookup(reference)
+            except Unresolvable:
+                if kind.ID_OF(kind.META_SCHEMA).rstrip("#") != reference.partition("#")[0]:
+                    yield reference
+        for inner in resource.subresources():
+            yield from search(inner, resolver)
+
+    root = specification_with(kind.ID_OF(kind.META_SCHEMA)).create_resource(schema)
+    return search(root, Registry().resolver_with_root(root))
+
+
+def _not_json(word: str) -> NoReturn:
+    raise json.JSONDecodeError(f"{word} is not JSON", "", 0)
+
+
+def _finite(text: str) -> float:
+    return number if math.isfinite(number := float(text)) else _not_json(text)
+
+
+def _values_in(reply: str) -> list[Any]:
+    """The last value in a code block, or else the longest. There are several only if each is a tool call."""
+    decoder, at = json.JSONDecoder(parse_constant=_not_json, parse_float=_finite), 0
+    found: list[tuple[int, int, Any]] = []
     for _ in range(MAX_ATTEMPTS):
         if not (start := _START.search(reply, at)):
             break
         try:
             value, at = decoder.raw_decode(reply, start.start())
-            found.append((bool(_FENCED.match(reply, start.start())), start.start(), at, value))
-        except json.JSONDecodeError as error:
-            at = max(error.pos, start.end())
-            if reply[start.end() : error.pos].strip()[:1] in ('"', "{"):
-                break  # what is inside a broken value is not the answer
+            found.append((start.start(), at, value))
+        except json.JSONDecodeError:
+            at = start.end()
+            if _BEGUN.match(reply, start.start()):  # what is inside a broken value is not the answer
+                at = _end_of_broken(reply, start.start())
         except (ValueError, RecursionError):
             break
-    fenced = [value for is_fenced, _, _, value in found if is_fenced]
+    fenced = [value for start, _, value in found if _FENCED.match(reply, start)]
     if len(fenced) > 1 and "<tool_call>" in reply:
         return fenced
-    return fenced[-1] if fenced else max(found, key=lambda each: (each[2] - each[1], each[1]))[3] if found else None
+    if len(found) > 1 and all(
+        calls_in(value) and _BETWEEN_CALLS.fullmatch(reply, end, following[0])
+        for (_, end, value), following in pairwise(found)
+    ):
+        return [value for _, _, value in found]
+    return fenced[-1:] or [each[2] for each in sorted(found, key=lambda each: (each[1] - each[0], each[0]))[-1:]]
 
 
-def _as_calls(value: Any) -> Any:
-    """A tool call, in any provider's shape, as its name and arguments; several as a list. Other values as they are."""
-    listed = value.get("tool_calls", [value]) if isinstance(value, dict) else value
-    calls = [_as_call(each) for each in listed] if isinstance(listed, list) else []
-    if not calls or None in calls:
-        return value
-    return (
-        calls[0] if len(calls) == 1 else sorted(calls, key=lambda call: json.dumps(call, sort_keys=True, default=str))
-    )
-
-
-def _as_call(value: Any) -> dict[str, Any] | None:
-    if isinstance(value, dict) and isinstance(value.get("function"), dict):
-        value = value["function"]
-    if not isinstance(value, dict) or not isinstance(value.get("name"), str):
-        return None
-    keys = [key for key in value if key not in ("name", "id", "type", "call_id", "index")]
-    if len(keys) == 1 and keys[0] in _ARGUMENTS and isinstance(arguments := unpacked(value[keys[0]], "{"), dict):
-        return {"name": value["name"], "arguments": arguments}
-    return None
+def _end_of_broken(reply: str, start: int) -> int:
+    """Where its brackets close, or a code block or a paragraph begins."""
+    depth = 0
+    for mark in _STRUCTURE.finditer(reply, start):
+        depth += (mark[0] in "{[") - (mark[0] in "}]")
+        if mark["break"] or not depth:
+            return mark.end()
+    return len(reply)

@@ -4,7 +4,12 @@ import unicodedata
 
 import regex
 
-_THINKING = r"(?:think|thinking|thought|reasoning)"
+_THINKING = r"(?:[a-z]++[:_])?(?:think|thinking|thought|reasoning)"
+# These are common in XML too, so they hold reasoning only before or after the rest of a reply.
+_ASIDE = r"(?:reasons?|thoughts|rationale|analysis|reflection|scratch_?pad|(?:thought|thinking|reasoning)_\w++)"
+_FIRST_ASIDE = regex.compile(rf"(?is)(?:\s*+<({_ASIDE})>.*?(?:</\1>|\Z))++|(?:(?!<{_ASIDE}>|```).)*?</{_ASIDE}>")
+_LAST_ASIDE = regex.compile(rf"(?is)<({_ASIDE}|{_THINKING})>(?:(?!</\1>).)*+</\1>\s*+\Z")
+_NEWER_TAG = regex.compile(rf"(?i)</?(?:{_ASIDE}|[a-z]++[:_]{_THINKING})>")
 # Reasoning channels: gpt-oss's, with its special tokens or with them dropped, and those of other model families.
 _CHANNEL_START = (
     r"(?:<\|start\|>assistant)?<\|channel\|>(?:analysis|commentary)|<\|channel>thought|◁think▷|<seed:think>"
@@ -42,16 +47,21 @@ _SPACED_LETTER = regex.compile(
 
 def final_answer(reply: str | None) -> str:
     """What follows the last thinking block or reasoning channel. One that never closes holds no answer."""
-    text = reply or ""
+    text = (reply or "").rstrip()
+    if text.endswith(">") and (last := _LAST_ASIDE.match(text, max(0, text.rfind(f"<{text[text.rfind('</') + 2 :]}")))):
+        text = text[: last.start()]
     if end := _THOUGHT_END.search(text):
         text = text[end.end() :]
     if start := _THOUGHT_START.search(text):
         text = text[: start.start()]
+    if _NEWER_TAG.search(text) and (first := _FIRST_ASIDE.match(text)):
+        text = text[first.end() :]
     return (_CHANNEL_FRAME.sub("", text) if end and has_channels(end[0]) else text).strip()
 
 
 def has_channels(reply: str | None) -> bool:
-    return bool(reply and _CHANNEL.search(reply))
+    """Whether its reasoning is marked in a way that an earlier release did not know."""
+    return bool(reply and (_CHANNEL.search(reply) or _NEWER_TAG.search(reply)))
 
 
 def after_marker(text: str, marker: str) -> str | None:

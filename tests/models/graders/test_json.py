@@ -56,3 +56,34 @@ def test_a_grader_that_could_not_work_is_refused():
             grader_for({"type": "json", **section}, [{}])
     with pytest.raises(InputError, match="has no field 'town'"):
         grade("json", GOLD, "{}", fields="town")
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        'The format is {"x": <n>}, so:\n```json\n{"x": 2}\n```',
+        'The format is {"x": <n>}, so {"x": 2}.',
+        'A draft: {"x": [1,\nNo, again:\n{"x": 2}',
+        '```json\n{"x": 1,\n```\n```json\n{"x": 2}\n```',
+        'Not {"x": 1, "y": "a longer value"}, but\n```JSON\n{"x": 2}\n```',
+        'Not {"x": 1, "y": "a longer value"}, but\n~~~ json\n{"x": 2}\n~~~',
+    ],
+)
+def test_what_comes_before_the_answer_does_not_hide_it(reply):
+    assert grade("json", {"x": 2}, reply) == "right"
+
+
+@pytest.mark.parametrize("number", ["NaN", "Infinity", "1e999", "9" * 400])
+def test_a_number_that_no_float_holds_is_a_miss(number):
+    grader = grader_for({"type": "json", "schema": {"properties": {"x": {"multipleOf": 0.7}}}}, [{}])
+    assert verdicts(grader, [(0, f'{{"x": {number}}}')])[0] in ("unparsed", "wrong")
+
+
+@pytest.mark.parametrize("reference", ["#/$defs/town", "other.json", "#city"])
+def test_a_reference_that_leads_nowhere_is_refused(reference):
+    def section(reference):
+        return {"type": "json", "schema": {"$defs": {"city": {"type": "string"}}, "items": {"$ref": reference}}}
+
+    assert verdicts(grader_for(section("#/$defs/city"), [{}]), [(0, '["Lima"]'), (0, "[1]")]) == ["right", "wrong"]
+    with pytest.raises(ValidationError, match="leads nowhere"):
+        grader_for(section(reference), [{}])
