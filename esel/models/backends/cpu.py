@@ -2,10 +2,11 @@
 
 import asyncio
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from statistics import fmean
 from typing import Any
 
-from esel.core.calls import Answer, Failure, Fault, Request, Response
+from esel.core.calls import Answer, Failure, Fault, OnDelta, Request, Response
 from esel.core.errors import InputError, describe
 from esel.models.backends.chat import (
     MARKERS_DROPPED,
@@ -20,7 +21,7 @@ from esel.models.backends.chat import (
     template_named,
     thinking_markers,
 )
-from esel.models.backends.cpu_steps import Logprobs
+from esel.models.backends.cpu_steps import Job, Steps, send, stop_at
 from esel.models.config.images import without_images
 from esel.models.config.models import TransformersConfig
 
@@ -32,6 +33,7 @@ MAX_BATCH_TOKENS = 2048  # past this a CPU gains nothing from batching, and padd
 @dataclass(frozen=True)
 class _Prompt:
     place: int
+    job: Job
     opening: str  # of the reply
     tokens: list[int]
 
@@ -61,18 +63,18 @@ class CpuBackend:
         kind = hf.AutoModelForSeq2SeqLM if self._seq2seq else hf.AutoModelForCausalLM
         self._model = kind.from_pretrained(config.model, dtype=torch.float32, **named).eval()
         self._window = getattr(shape, "max_position_embeddings", None) or self._tokenizer.model_max_length
-        self._queue: list[tuple[Request, asyncio.Future[Response]]] = []
+        self._queue: list[Job] = []
         self._draining: asyncio.Task[None] | None = None
 
     @classmethod
     async def open(cls, config: TransformersConfig) -> "CpuBackend":
         return cls(config)
 
-    async def generate(self, request: Request) -> Response:
+    async def generate(self, request: Request, on_delta: OnDelta | None = None) -> Response:
         if without_images(request.messages)[1]:
             return Failure(Fault.REJECTED, "the transformers backend takes no images; use vllm or openai")
         answer: asyncio.Future[Response] = asyncio.get_running_loop().create_future()
-        self._queue.append((request, answer))
+        self._queue.append(Job(request, answer, on_delta))
         if self._draining is None or self._draining.done():
             self._draining = asyncio.create_task(self._drain())
         return await answer
@@ -83,22 +85,21 @@ class CpuBackend:
     async def _drain(self) -> None:
         while self._queue:
             await asyncio.sleep(GATHER_SECONDS)
-            first = self._queue[0][0]
-            alike = [
-                (request.sampling, request.choices) == (first.sampling, first.choices) for request, _ in self._queue
-            ]
+            first = self._queue[0].request
+            alike = [(each.sampling, each.choices) == (first.sampling, first.choices) for each, *_ in self._queue]
             batch = list(itertools.compress(self._queue, alike))
             self._queue = [item for item, taken in zip(self._queue, alike, strict=True) if not taken]
             try:
-                responses = await asyncio.to_thread(self._answer_all, [request for request, _ in batch])
+                responses = await asyncio.to_thread(self._answer_all, batch)
             except Exception as error:
                 fault = Fault.REJECTED if isinstance(error, ValueError | TypeError) else Fault.TRANSIENT
                 responses = [Failure(fault, describe(error))] * len(batch)
-            for (_, answer), response in zip(batch, responses, strict=True):
-                if not answer.done():
-                    answer.set_result(response)
+            for job, response in zip(batch, responses, strict=True):
+                if not job.reply.done():
+                    job.reply.set_result(response)
 
-    def _answer_all(self, requests: list[Request]) -> list[Response]:
+    def _answer_all(self, jobs: list[Job]) -> list[Response]:
+        requests = [job.request for job in jobs]
         options, for_template = split_sampling(requests[0].sampling)
         reply_tokens = 0 if self._seq2seq else options.get("max_tokens", DEFAULT_MAX_TOKENS)
         responses: dict[int, Response] = {}
@@ -121,7 +122,7 @@ class CpuBackend:
             if refusal := check_system_text(request.messages, text) or too_long:
                 responses[place] = refusal
             else:
-                prompts.append(_Prompt(place, open_thought(text, request), tokens))
+                prompts.append(_Prompt(place, jobs[place], open_thought(text, request), tokens))
         prompts.sort(key=lambda prompt: -len(prompt.tokens))
         while prompts:
             # A seed fixes one stream for a whole batch, so seeded requests go one by one.
@@ -157,19 +158,20 @@ class CpuBackend:
             options["prefix_allowed_tokens_fn"] = lambda row, tokens: self._continuations(
                 choices, tokens[start:].tolist()
             )
-        options.pop("top_logprobs", None)
-        logprobs = Logprobs()
+        steps = Steps([prompt.job for prompt in prompts], self._tokenizer, start, stops)
+        options["stopping_criteria"] = [steps.see_tokens]
         if options.pop("logprobs", False):
-            options |= {"logits_processor": [logprobs.see_scores], "stopping_criteria": [logprobs.see_tokens]}
+            options["logits_processor"] = [steps.see_scores]
+        for prompt in prompts:
+            send(prompt.job, prompt.opening)
         with torch.inference_mode():
             rows = self._model.generate(
                 **inputs, **options, do_sample=bool(temperature), pad_token_id=self._tokenizer.pad_token_id
             )
         replies = rows[:, start:].tolist()
-        responses = [self._decode(prompt, reply, stops) for prompt, reply in zip(prompts, replies, strict=True)]
         return [
-            replace(each, logprob=logprobs.mean(row, each.output_tokens)) if isinstance(each, Answer) else each
-            for row, each in enumerate(responses)
+            self._decode(prompt, reply, stops, steps.logprobs(row, reply))
+            for row, (prompt, reply) in enumerate(zip(prompts, replies, strict=True))
         ]
 
     def _continuations(self, choices: tuple[str, ...], reply: list[int]) -> list[int]:
@@ -177,13 +179,21 @@ class CpuBackend:
         spellings = [[*self._tokenizer.encode(choice, add_special_tokens=False), end] for choice in choices]
         return [tokens[len(reply)] for tokens in spellings if tokens[:-1][: len(reply)] == reply] or [end]
 
-    def _decode(self, prompt: _Prompt, reply: list[int], stops: list[str]) -> Response:
+    def _decode(self, prompt: _Prompt, reply: list[int], stops: list[str], logprobs: list[Any]) -> Response:
         named = self._model.generation_config.eos_token_id
         ends = {*(named if isinstance(named, list) else [named]), self._tokenizer.pad_token_id}
         length = next((place + 1 for place, token in enumerate(reply) if token in ends), None)
         text = self._tokenizer.decode(reply[:length], skip_special_tokens=True)
         if drops_markers(self._markers, reply[:length], text):
             return Failure(Fault.MISUSE, f"{MARKERS_DROPPED} Run it on vllm, with its reasoning_parser", billed=True)
-        cut = min((text.index(stop) for stop in stops if stop in text), default=None)
+        cut, logprobs = stop_at(text, stops), logprobs[:length]
         truncated = length is None and cut is None
-        return Answer(prompt.opening + text[:cut], None, truncated, len(prompt.tokens), len(reply[:length]))
+        return Answer(
+            prompt.opening + text[:cut],
+            None,
+            truncated,
+            len(prompt.tokens),
+            len(reply[:length]),
+            logprob=fmean(each["logprob"] for each in logprobs) if logprobs else None,
+            extras={"logprobs": logprobs} if logprobs else {},
+        )

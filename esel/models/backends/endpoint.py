@@ -10,14 +10,16 @@ from typing import Any, Self
 
 import aiohttp
 
-from esel.core.calls import Answer, Failure, Fault, Request, Response
+from esel.core.calls import Answer, Failure, Fault, OnDelta, Request, Response
 from esel.core.errors import InputError, describe
 from esel.core.inputs.masking import masked
 from esel.models.backends.chat import MARKERS_DROPPED
 from esel.models.backends.credentials import Credentials
 from esel.models.backends.cuts import checked_for_room
 from esel.models.backends.network import proxy_for, proxy_secrets, trusted_authorities
-from esel.models.backends.replies import read_http
+from esel.models.backends.optional_keys import refused_keys, without_keys
+from esel.models.backends.replies import read_http, read_reply
+from esel.models.backends.streams import STREAMING, StreamReader
 from esel.models.backends.tool_names import with_allowed_names
 from esel.models.config.models import OpenAIConfig
 
@@ -36,6 +38,7 @@ class EndpointBackend:
         path, mark, query = config.base_url.partition("?")
         self._url = f"{path}/chat/completions{mark}{query}"
         proxy = proxy_for(self._url)
+        self._unknown: frozenset[str] = frozenset()  # the optional keys that it refuses
         credentials.secrets |= proxy_secrets(proxy)
         # No default headers: aiohttp would send those to a proxy too, outside the tunnel.
         self._client = aiohttp.ClientSession(
@@ -51,8 +54,8 @@ class EndpointBackend:
         await credentials.renew(credentials.headers)
         return cls(config, credentials)
 
-    async def generate(self, request: Request) -> Response:
-        response, secrets = checked_for_room(request, await self._attempt(request)), self._credentials.secrets
+    async def generate(self, request: Request, on_delta: OnDelta | None = None) -> Response:
+        response, secrets = checked_for_room(request, await self._attempt(request, on_delta)), self._credentials.secrets
         if isinstance(response, Answer):
             if "gemma" in self._config.model.lower() and (response.text or "").startswith(GEMMA_THOUGHT):
                 return Failure(Fault.MISUSE, f"{MARKERS_DROPPED} Start the server with --reasoning-parser", billed=True)
@@ -67,9 +70,9 @@ class EndpointBackend:
     async def close(self) -> None:
         await self._client.close()
 
-    async def _attempt(self, request: Request) -> Response:
+    async def _attempt(self, request: Request, on_delta: OnDelta | None) -> Response:
         try:
-            return await self._post(request)
+            return await self._adapted(request, on_delta)
         except InputError as error:
             return Failure(Fault.MISUSE, str(error))
         except aiohttp.ClientHttpProxyError as error:  # its own text has the proxy's address, with the password
@@ -87,23 +90,39 @@ class EndpointBackend:
         except Exception as error:
             return Failure(Fault.TRANSIENT, f"the reply cannot be read ({describe(error)})", billed=True)
 
-    async def _post(self, request: Request) -> Response:
+    async def _adapted(self, request: Request, on_delta: OnDelta | None) -> Response:
+        """A server that refuses a key which no reply depends on is asked again without it, and from then on."""
+        fields, real_names = with_allowed_names(request)
+        fields, left_out = {"model": self._config.model, **fields, **(STREAMING if on_delta else {})}, self._unknown
+        while True:
+            fields = without_keys(fields, left_out)
+            response = await self._post(fields, real_names, on_delta)
+            if isinstance(response, Answer):
+                self._unknown |= left_out
+            if isinstance(response, Answer) or not (refused := refused_keys(fields, response)):
+                return response
+            left_out = left_out | refused
+
+    async def _post(self, fields: dict[str, Any], real_names: dict[str, str], on_delta: OnDelta | None) -> Response:
         try:
-            fields, real_names = with_allowed_names(request)
-            body = aiohttp.JsonPayload({"model": self._config.model, **fields})
-        except (ValueError, TypeError) as error:
+            body = aiohttp.JsonPayload(fields)
+        except (ValueError, TypeError, RecursionError) as error:
             return Failure(Fault.REJECTED, f"the request cannot be sent: {describe(error)}")
         for renewals_left in reversed(range(MAX_RENEWALS + 1)):
-            headers, raw = self._credentials.headers, bytearray()
+            headers, raw, size, stream = self._credentials.headers, bytearray(), 0, None
             async with self._client.post(self._url, data=body, headers=headers, allow_redirects=False) as reply:
+                if on_delta and reply.status == 200 and reply.content_type == "text/event-stream":
+                    stream = StreamReader(on_delta, real_names, self._credentials.secrets)
                 while chunk := await reply.content.readany():
-                    raw += chunk
-                    if len(raw) > MAX_REPLY_BYTES:
+                    if (size := size + len(chunk)) > MAX_REPLY_BYTES:
                         return Failure(Fault.REJECTED, f"the reply is over {MAX_REPLY_BYTES >> 20} MiB", billed=True)
+                    (stream.feed if stream else raw.extend)(chunk)
             if reply.status != 401:
                 self._credentials.worked(headers)
             if not (reply.status == 401 and renewals_left and await self._credentials.renew(headers)):
                 break
+        if stream:
+            return read_reply(reply.status, stream.whole(), reply.headers)
         return read_http(reply.status, bytes(raw), reply.headers, real_names)
 
 

@@ -17,6 +17,7 @@ MAX_TOKENS = 10**7  # no context window is larger, so a count above this is the 
 MAX_COST = 10**4  # dollars for one call, above which a reported cost is the server's mistake
 MAX_NAME = 200
 LEAST_LOGPROB = -9999.0  # what OpenAI and vLLM write for a token that has no chance
+MESSAGE_LISTS = ("annotations", "reasoning_details", "thinking_blocks")  # a client may have to send them back
 CACHE_WRITES = (
     ("prompt_tokens_details", "cache_write_tokens"),
     ("prompt_tokens_details", "cache_creation_tokens"),
@@ -85,8 +86,8 @@ def _completion(body: Any, choice: Any) -> Response:
     message, finish = _part(choice, "message"), _part(choice, "finish_reason")
     ending = str(finish).partition(":")[0].lower()
     try:
-        text, refusal = _text(message.get("content")) or None, _text(message.get("refusal")) or None
-        reasoning = _text(message.get("reasoning_content") or message.get("reasoning"))
+        text, refusal = text_of(message.get("content")) or None, text_of(message.get("refusal")) or None
+        reasoning = text_of(message.get("reasoning_content") or message.get("reasoning"))
         calls = tuple(_tool_call(each, whole=ending not in CUT_OFF) for each in message.get("tool_calls") or ())
     except (LookupError, TypeError, AttributeError):
         if ending not in BLOCKED and (ending not in CUT_OFF or message is not None):
@@ -113,10 +114,18 @@ def _completion(body: Any, choice: Any) -> Response:
         refusal=refusal,
         logprob=_mean_logprob(choice.get("logprobs")),
         filtered=ending in BLOCKED,
+        extras=_extras(choice, message),
     )
     if answer.filtered:
         return Failure(Fault.REJECTED, f"the server ended the reply with {finish!r}", billed=True, discarded=answer)
     return answer
+
+
+def _extras(choice: dict[str, Any], message: Any) -> dict[str, Any]:
+    lists = {key: message[key] for key in MESSAGE_LISTS if key in message} if isinstance(message, dict) else {}
+    if choice.get("logprobs"):
+        lists["logprobs"] = _part(choice, "logprobs", "content")
+    return {key: values for key, values in lists.items() if values and isinstance(values, list)}
 
 
 def _tool_call(call: dict[str, Any], *, whole: bool) -> dict[str, Any]:
@@ -201,7 +210,7 @@ def _part(value: Any, *path: str | int) -> Any:
     return value
 
 
-def _text(content: Any) -> str | None:
+def text_of(content: Any) -> str | None:
     if isinstance(content, list):
         return "".join(part["text"] for part in content if part.get("type") == "text")
     if not isinstance(content, str | None):
