@@ -84,6 +84,7 @@ class Failure:
 
 
 Response: TypeAlias = Answer | Failure
+Output: TypeAlias = Response | Delta  # what a worker hands back for a call
 CallId: TypeAlias = int
 
 

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from esel.core.budget import Money
-from esel.core.calls import Answer, Call, CallId, Failure, Fault, Key, Response
+from esel.core.calls import Answer, Call, CallId, Delta, Failure, Fault, Key, Output, Response
 from esel.core.errors import EselError, InputError, RunStopped
 from esel.live.lanes import Lanes
 from esel.live.progress import RECENT_ERRORS, RecentError
@@ -202,10 +202,11 @@ class RequestQueue:
             self._worker.set_backlog(0)
 
     async def _pump(self, cap: SpendingCap, record: ReplyWriter, stop: StopFlag) -> None:
-        finished: list[tuple[CallId, Response]] = []
+        finished: Sequence[tuple[CallId, Output]] = []
         while True:
             settled = []
             for call_id, response in finished:
+                assert not isinstance(response, Delta)  # a run streams nothing
                 attempt, charged = self._in_flight.pop(call_id)
                 self._lanes.ended(call_id, attempt.call, answered=isinstance(response, Answer))
                 if isinstance(response, Answer):
