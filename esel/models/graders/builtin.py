@@ -12,11 +12,12 @@ from pydantic import Field, field_validator
 from esel.core.errors import InputError
 from esel.core.inputs.records import Record, as_name, is_blank, unpacked
 from esel.core.settings import Names, Number, Strict
-from esel.models.graders.choices import chosen_letter
+from esel.models.graders.choices import chosen_letter, chosen_letters
 from esel.models.graders.number_answers import given_number, key_of, one_number
-from esel.models.graders.text import contains, fold, normalized, trim
+from esel.models.graders.text import contains, fold, normalized
 
 REGEX_SECONDS = 5
+WRONG_ANSWER = "-918273645000000"
 _AFTER_COMMA = regex.compile(r"(?<=^[(\[][^,]{1,99},) ")  # of an interval or a pair
 
 
@@ -24,6 +25,7 @@ class Rule(Strict):
     version: ClassVar[int] = 0  # raised when the rule reads a reply differently, so that finished runs are regraded
     gold: str | None  # the task field that holds the right answers
     marker: str | None = None
+    prove: bool = True  # whether it is tried on a right and a wrong reply before a run
 
     def fitted(self, tasks: Sequence[Record]) -> Self:
         """With any option filled in that only the tasks as a whole can settle."""
@@ -59,6 +61,20 @@ class Rule(Strict):
     def extract(self, answer: str) -> Any:
         """The part of the answer to compare, or None if there is none."""
         return normalized(answer)
+
+    def right_reply(self, task: Record) -> str | None:
+        """A reply that gives the task's own answer, if one can be written."""
+        if self.gold is None:
+            return None
+        value = _golds(task.get(self.gold))
+        gold = value[0] if isinstance(value, list) else value
+        return self.stating(as_name(gold))
+
+    def stating(self, gold: str) -> str | None:
+        return " ".join(gold.split())
+
+    def wrong_reply(self, task: Record) -> str | None:
+        return self.stating(WRONG_ANSWER) if self.gold else None
 
     def ballot(self, answer: str) -> str | None:
         """What the answer votes for, spelt so that equal answers are equal. None abstains."""
@@ -110,35 +126,48 @@ class AnswerSpan(Containing):
 
 
 class MultipleChoice(Rule):
-    version = 1
+    version = 2
     type: Literal["multiple-choice"]
     gold: str
     letters: Annotated[str, Field(pattern="^[A-Z]{2,}$")] = "ABCDEFGHIJ"
     options: Names = ()  # the field or fields with the options or their labels, if the gold is one of those
+    select_all: bool = False  # the gold lists letters that must all be chosen, and not letters of which any will do
 
     def targets(self, task: Record) -> list[Any]:
-        if not self.options:
-            return super().targets(task)
+        letters = self._by_option(task) if self.options else super().targets(task)
+        return ["".join(sorted(set("".join(letters))))] if self.select_all else letters
+
+    def _by_option(self, task: Record) -> list[str]:
         options = [task.get(name) for name in self.options]
         if len(options) == 1:
             options = unpacked(task.require(self.options[0], "the grader's options"))
         if isinstance(options, dict):
             options = [option for option in options.values() if option is not None]
-        gold = as_name(task.require(self.gold, "the grader's gold"))
+        value = _golds(task.require(self.gold, "the grader's gold"))
+        golds = list(map(as_name, value if isinstance(value, list) else [value]))
         names = list(map(as_name, options)) if isinstance(options, list) else []
-        if gold not in names[: len(self.letters)]:
+        for gold in (gold for gold in golds if gold not in names[: len(self.letters)]):
             raise InputError(
                 f"{task.place}: the right answer {gold!r} is not one of the options in {', '.join(self.options)}."
             )
-        return [letter for letter, name in zip(self.letters, names, strict=False) if name == gold]
+        return [letter for letter, name in zip(self.letters, names, strict=False) if name in golds]
 
     def target(self, gold: Any) -> str:
-        if len(letter := trim(fold(str(gold))).upper()) != 1 or letter not in self.letters:
+        letters = regex.sub(r"[\W_]|\bAND\b", "", fold(str(gold)).upper())
+        if not letters or not set(letters) <= set(self.letters):
             raise ValueError(f"is not one of the letters {self.letters}")
-        return letter
+        if len(letters) > 1 and not self.select_all:
+            raise ValueError(f"is not one of the letters {self.letters}; if all must be chosen, set `select_all`")
+        return letters
 
     def extract(self, answer: str) -> str | None:
-        return chosen_letter(answer, self.letters)
+        return (chosen_letters if self.select_all else chosen_letter)(answer, self.letters)
+
+    def right_reply(self, task: Record) -> str:
+        return f"Answer: {', '.join(self.targets(task)[0])}"
+
+    def wrong_reply(self, task: Record) -> str | None:
+        return next((f"Answer: {letter}" for letter in self.letters if letter not in self.targets(task)), None)
 
 
 class Numeric(Rule):
@@ -156,6 +185,12 @@ class Numeric(Rule):
 
     def extract(self, answer: str) -> Fraction | None:
         return given_number(answer, self.decimal, announced=bool(self.marker))
+
+    def stating(self, gold: str) -> str:
+        return f"\\boxed{{{gold}}}"
+
+    def right_reply(self, task: Record) -> str:
+        return self.stating(str(self.targets(task)[0]))
 
     def matches(self, extracted: Fraction, target: Fraction) -> bool:
         slack = max(Fraction(str(self.tolerance)), Fraction(str(self.relative_tolerance)) * abs(target))
@@ -178,6 +213,9 @@ class Regex(Rule):
         except regex.error as error:
             raise ValueError(f"not a valid regular expression: {error}") from None
         return pattern
+
+    def stating(self, gold: str) -> None:
+        """Only its author knows what a pattern looks for."""
 
     def extract(self, answer: str) -> str | bool | None:
         found = list(regex.finditer(self.pattern, answer, timeout=REGEX_SECONDS))

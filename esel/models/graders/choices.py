@@ -34,6 +34,8 @@ _ANNOUNCED = regex.compile(
 # The word for "answer", and a letter in the same clause.
 _NEAR_WORD = regex.compile(
     rf"{_CAPITAL}\)? is the (?:correct|right|best) (?:answer|option|choice)"
+    rf"|(?:只有|仅有?|唯有)(?:选项)? ?[(]?{_CAPITAL}(?=[^。,\n不错A-Z]{{0,12}}?(?:正确|符合|成立|对的|满足))"
+    rf"|(?i:\bonly (?:option |choice )?)\(?{_CAPITAL}\)? is (?:correct|right|true)"
     rf"|{ANSWER_WORD}(?! (?:choices?|options?)\b)[^\n.,;]{{0,60}}?{_CAPITAL}"
 )
 # A short label in any language, a colon and a letter.
@@ -89,6 +91,29 @@ def chosen_letter(reply: str, letters: str) -> str | None:
     if other and is_option(other) and other["letter"] != chosen[-1]["letter"]:
         return None
     return chosen[-1]["letter"].upper()
+
+
+def chosen_letters(reply: str, letters: str) -> str | None:
+    """Where several may be chosen: the last list of letters that is announced, or else that ends or opens the reply."""
+    text, letter = _plain(reply), f"[{letters}]"
+    between = r"(?:[ ,;&/+、和与及()\[\]'\"]|\b(?:and|und|et|y|и)\b)"
+    listed = (
+        rf"(?<![\p{{Latin}}\d])(?P<listed>{letter}(?:{between}*+{letter}(?![\p{{Ll}}&&\p{{Latin}}]))*)"
+        r"(?![\p{Latin}\d]| or\b)"
+    )
+    label = rf"""(?:{ANSWER_WORD}|(?i:correct (?:option|choice)s?)|正确选项|故选)["' ]*+(?:{COPULA}|are|[:=])?+:?"""
+    for pattern in (
+        rf"(?:{label}|<answer>|\\boxed){_DRESS}(?:(?i:options?) )?{listed}",
+        rf"{listed}\W*+\Z|\A\W*+{listed}[^\w\n]*+\n",
+    ):
+        found = [
+            each for each in regex.finditer(pattern, text, regex.V1) if not _WORD.match(text, each.start("listed"))
+        ]
+        if found and not regex.search(r"\bor \(?$", text[: found[-1].start("listed")]):
+            return "".join(sorted(set(regex.findall(letter, found[-1]["listed"]))))
+    # One on each line, with its text.
+    items = "".join(item["letter"] for item in _ITEM.finditer(text) if item["letter"] in letters)
+    return "".join(sorted(set(items))) or chosen_letter(reply, letters)
 
 
 def _plain(reply: str) -> str:

@@ -1,11 +1,10 @@
 """The `code` grader: runs a reply's Python against its task's tests, in a confined child process."""
 
-import ast
+import json
 import os
 import secrets
 import shutil
 import tempfile
-import textwrap
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,126 +12,98 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
-import regex
-
 from esel.core.errors import InputError
-from esel.core.inputs.records import Record, is_blank, unpacked
+from esel.core.inputs.records import Record, as_text, unpacked
 from esel.core.outcomes import Miss
 from esel.core.settings import Count, Names
 from esel.models.graders.builtin import Rule
-from esel.models.graders.code_runner import TIMED_OUT
+from esel.models.graders.code_blocks import defined_in, definitions, whole_programs
+from esel.models.graders.code_cases import same_output, same_value
+from esel.models.graders.code_runner import GAVE, MAX_OUTPUT_BYTES, TIMED_OUT, shortened
+from esel.models.graders.code_tests import Suite, idle_reply, parsed, suite_of
 from esel.models.graders.confinement import WAYS, Way, unconfined
 from esel.models.graders.custom import TimeLimit
 from esel.models.processes import POLL_SECONDS, CallRaised, Child, ending
 
 START_SECONDS = 60  # for the command to start Python
-SETUP_FIELDS = ("test_imports", "test_setup_code")
-_BLOCK = regex.compile(
-    r"^[ \t]*+```[ \t]*+(?P<language>[\w+-]*+)[^\n]*+\n(?P<code>.*?)(?:```[ \t]*+$|\Z)", regex.M | regex.S
-)
-_TAGGED = regex.compile(r"\[(?:PYTHON|BEGIN)\](.*?)(?:\[(?:/PYTHON|DONE)\]|\Z)", regex.S)
-_DEFINED = regex.compile(r"^(?:async def|def|class) (\w+)", regex.M)
+SOLUTION_FIELDS = ("canonical_solution", "reference_solution", "solution", "completion", "code", "solutions")
 
 
 class Code(Rule):
+    version = 1
     type: Literal["code"]
     gold: None = None
-    tests: str | None = None  # by default `test`, or else `test_list`
+    tests: Names = ()  # by default, the first of the usual fields that a task has
     prompt: str = "prompt"
     entry_point: str = "entry_point"
+    solution: str | None = None  # the field with a right answer, on which the grader is tried
     memory_mb: Count = 2048
     command: Names = ()
     confine: bool = True  # unless there is a `command`, which must see to that
     concurrency: Count | None = None
     timeout: TimeLimit = 10
 
-    def targets(self, task: Record) -> list[Any]:
-        field = self.tests or ("test_list" if is_blank(task.get("test")) and task.get("test_list") else "test")
-        tests, entry_point = _lines(task.require(field, "the grader's tests")), task.get(self.entry_point) or ""
-        if regex.search(r"^def check\(", tests, regex.M) and not regex.search(r"^check\(", tests, regex.M):
-            entry_point = task.require(self.entry_point, "the function that the tests' check() is given")
-            tests += f"\ncheck({entry_point})"
-        tests = "\n".join([*(_lines(task.get(name) or "") for name in SETUP_FIELDS), tests])
-        try:
-            compile(tests, "tests", "exec")
-        except (SyntaxError, ValueError) as error:
-            raise InputError(f"{task.place}: the tests in {field!r} are not Python ({error}).") from None
-        tests = "\n".join([tests, *_calls_of_tests(tests, f"{task.place}: in {field!r}")])
-        # The prompt is a part of the program only where it begins the function.
-        prompt = str(task.get(self.prompt) or "")
-        return [{"prompt": prompt if entry_point in _DEFINED.findall(prompt) else "", "tests": tests}]
+    def targets(self, task: Record) -> list[Suite]:
+        return [suite_of(task, self.tests, self.prompt, self.entry_point)]
+
+    def right_reply(self, task: Record) -> str | None:
+        """A field with a usual name counts only if it holds Python, since it may be an essay or another language."""
+        if self.solution:
+            return as_text(task.require(self.solution, "the grader's solution"))
+        (suite,) = self.targets(task)
+        for code in (unpacked(task.get(name)) for name in SOLUTION_FIELDS):
+            code = code[0] if isinstance(code, list) and code else code
+            if not isinstance(code, str) or not code.strip():
+                continue
+            if suite.begun and code[0].isspace() and parsed(suite.begun + code):
+                return f"````python\n{suite.begun}{code}\n````"
+            if parsed(code) and (defined_in(code) or (suite.cases and "(" in code)):
+                return f"````python\n{code}\n````"
+        return None
+
+    def wrong_reply(self, task: Record) -> str:
+        return idle_reply(self.targets(task)[0])
 
 
-# It raises the first failure again, so that the runner can say what that was.
-_UNITTEST = """import unittest
-class _Raising(unittest.TestResult):
-    def addError(self, test, error): raise error[1]
-    addFailure = addError
-_cases = [each for each in list(globals().values()) if isinstance(each, type) and issubclass(each, unittest.TestCase)]
-_suite = unittest.TestSuite(map(unittest.defaultTestLoader.loadTestsFromTestCase, _cases))
-assert _suite.run(_Raising()).wasSuccessful()"""
+class _Report:
+    """Reads the runner's lines as they come. `verdict` is set once they settle it."""
 
+    def __init__(self, suite: Suite) -> None:
+        self.marker, self.unread = secrets.token_hex(8), bytearray()
+        self.token: str | None = None  # which is known once Python has started
+        self.verdict: Literal[True] | Miss | None = None
+        self._suite, self._passed = suite, 0
 
-def _calls_of_tests(tests: str, place: str) -> Iterator[str]:
-    """The statements that run the tests which are only defined. Every reply would pass a test that is never run."""
-    tree = ast.parse(tests)
-    used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-    classes = [node for node in tree.body if isinstance(node, ast.ClassDef)]
-    has_cases = any(ast.unparse(base).endswith("TestCase") for node in classes for base in node.bases)
-    for node in tree.body:
-        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef) and node.name.startswith("test"):
-            needs_pytest = bool(node.args.args) and node.name not in used
-            if not node.args.args and not regex.search(rf"^{node.name}\(", tests, regex.M):
-                is_async = isinstance(node, ast.AsyncFunctionDef)
-                yield f"import asyncio; asyncio.run({node.name}())" if is_async else f"{node.name}()"
-        elif isinstance(node, ast.ClassDef):
-            has_tests = any(getattr(member, "name", "").startswith("test") for member in node.body)
-            needs_pytest = has_tests and not node.bases and node.name not in used
-        else:
-            continue
-        if needs_pytest:
-            raise InputError(
-                f"{place}, nothing would run {node.name}, since esel does not use pytest. Write test functions "
-                "that take no arguments, unittest cases or plain assertions."
-            )
-    if has_cases:
-        yield _UNITTEST
+    def read(self, data: bytes) -> bool:
+        """Returns whether the runner has got further."""
+        self.unread += data
+        if len(self.unread) > 3 * MAX_OUTPUT_BYTES:
+            self.verdict = self.verdict or Miss("it printed too much")
+        if b"\n" not in data:
+            return False
+        if self.token is None and (start := self.unread.find(self.marker.encode())) < 0:
+            return False
+        *lines, self.unread = self.unread[start if self.token is None else 0 :].split(b"\n")
+        for line in (line.decode(errors="replace").rstrip() for line in lines):
+            if self.token is None:
+                self.token = line.removeprefix(self.marker)
+            elif self.verdict is None:
+                self.verdict = self._judged(line)
+        return True
 
-
-def _lines(value: Any) -> str:
-    return "\n".join(map(str, listed)) if isinstance(listed := unpacked(value), list) else str(value)
-
-
-def programs(reply: str, prompt: str, tests: str) -> list[list[str]]:
-    """The ways to read a reply, each as sources to run in turn. The first that compiles is the answer."""
-    blocks = [
-        found["code"]
-        for found in _BLOCK.finditer(reply)
-        if found["language"].lower().startswith("py") or not found["language"]
-    ]
-    blocks = [block for block in blocks if block.strip()] or _TAGGED.findall(reply) or [reply.partition("```")[0]]
-    if not any(map(str.strip, blocks)):
-        return []
-    called = set(regex.findall(r"\w+", tests)) - set(_DEFINED.findall(tests))
-    if prompt:
-        called = set(_DEFINED.findall(prompt)[-1:])
-    defining = [at for at, block in enumerate(blocks) if called & set(_DEFINED.findall(textwrap.dedent(block)))]
-    if defining:
-        *earlier, code = map(textwrap.dedent, blocks[: defining[-1] + 1])
-        helpers = [block for block in earlier if regex.match(r"\s*(?:import|from|def|class) ", block)]
-        from_code = (
-            code[found.start() :]
-            if (found := regex.search(r"^(?:import|from \S+ import|def|class) ", code, regex.M))
-            else code
-        )
-        return [[prompt, *helpers, code], [prompt, code], [code], [prompt, from_code]]
-    if not prompt:
-        return [[textwrap.dedent(blocks[0])]]
-    # A body. Its first line may have lost its indentation, and a base model may run on past its end.
-    body = blocks[0].strip("\n")
-    bodies = [body if body[:1].isspace() else f"    {body}", textwrap.indent(body, "    ")]
-    bodies.append(regex.split(r"\n(?=\S)", bodies[0], maxsplit=1)[0])
-    return [[f"{prompt.rstrip()}\n{each}"] for each in bodies]
+    def _judged(self, line: str) -> Literal[True] | Miss | None:
+        cases = self._suite.cases
+        if not (cases and line.startswith(GAVE)):
+            return True if line == self.token and not cases else Miss(line[:1000] or "it wrote to the runner's stream")
+        case, output = cases[self._passed], ""
+        with suppress(ValueError, RecursionError):
+            output = bytes.fromhex(line.removeprefix(GAVE)).decode(errors="replace")
+            given, same = (json.loads(output), same_value) if self._suite.function else (output, same_output)
+            if any(same(given, right) for right in case.right):
+                self._passed += 1
+                return True if self._passed == len(cases) else None
+        gave, right = shortened(output) or "nothing", shortened(as_text(case.right[0]))
+        return Miss(f"gave {gave} and not {right}, for the input: {shortened(case.given)}")
 
 
 class CodeRunner:
@@ -145,46 +116,50 @@ class CodeRunner:
     def check(self) -> None:
         """Raises InputError if no reply could be run on this machine."""
         try:
-            self.call("pass", [{"prompt": "", "tests": ""}])
+            self.call("pass", [Suite()])
         except CallRaised as error:
             raise InputError(f"{self._place}: it {error}.") from None
 
     def call(self, *arguments: Any) -> Literal[True] | Miss:
-        (reply, (target,)), config = arguments, self._config
-        started, passed = secrets.token_hex(8), secrets.token_hex(8)
-        given = (programs(reply, **target), target["tests"], config.memory_mb << 20, config.timeout, started, passed)
+        (reply, (suite,)), config = arguments, self._config
+        is_program = suite.cases and not suite.function
+        programs = whole_programs(reply) if is_program else definitions(reply, set(suite.wanted), suite.begun)
+        shown = {"tests": suite.tests, "setup": suite.setup, "function": suite.function}
+        shown["inputs"] = [case.given for case in suite.cases]
+        report = _Report(suite)
+        given = (programs, shown, config.memory_mb << 20, config.timeout, report.marker)
+        ours, theirs = os.pipe()  # of which a reply can neither read nor take back a line
+        os.set_blocking(ours, False)
         with (
+            open(ours, "rb", buffering=0) as output,
+            open(theirs, "wb"),
             _new_folder() as folder,
             tempfile.TemporaryFile() as program,
-            tempfile.TemporaryFile() as output,
             (self._way or self._chosen_way())(Path(folder)) as start,
         ):
-            program.write(f"{self._runner}\n{start.prelude}\nrun(*{given!a})\n".encode())
+            program.write(f"{self._runner}\n{start.prelude}\ninf, nan = math.inf, math.nan\nrun(*{given!a})\n".encode())
             program.seek(0)
-            streams = {"stdin": program, "stdout": output, "stderr": output, "pass_fds": start.descriptors}
+            streams = {"stdin": program, "stdout": theirs, "stderr": theirs, "pass_fds": start.descriptors}
             child = self._start(start.command, folder, **streams)
-
-            def said() -> str:
-                return os.pread(output.fileno(), 1 << 16, 0).decode(errors="replace")
-
             try:
-                deadline, running = time.monotonic() + START_SECONDS, False
-                while child.process.poll() is None and time.monotonic() < deadline and not self._closed:
-                    if not running and (running := started in said()):
+                deadline = time.monotonic() + START_SECONDS
+                while report.verdict is None and not self._closed:
+                    status, late = child.process.poll(), time.monotonic() > deadline
+                    if report.read(data := output.read(1 << 20) or b""):
                         deadline = time.monotonic() + config.timeout
-                    (start.attend or time.sleep)(POLL_SECONDS / 25)
+                    elif late or (status is not None and not data):
+                        break
+                    elif not data:
+                        (start.attend or time.sleep)(POLL_SECONDS / 25)
                 timed_out = child.process.poll() in (None, TIMED_OUT)
             finally:
                 child.kill()
-            if self._closed or started not in said():
-                why = " ".join(said().split())[-200:] or ending(child.process.returncode)
-                raise CallRaised(f"could not start Python: {why}")
-            if passed in said():
-                return True
-            if timed_out:
-                return Miss(f"timed out after {config.timeout:g} s")
-            raised = said().partition(started)[2].partition("\n")[0]
-            return Miss(raised or f"{ending(child.process.returncode)} before the tests ended")
+        if self._closed or report.token is None:
+            why = " ".join(report.unread.decode(errors="replace").split())[-200:] or ending(child.process.returncode)
+            raise CallRaised(f"could not start Python: {why}")
+        if report.verdict is None and timed_out:
+            return Miss(f"timed out after {config.timeout:g} s")
+        return report.verdict or Miss(f"{ending(child.process.returncode)} before the tests ended")
 
     def _chosen_way(self) -> Way:
         if self._config.command or not self._config.confine:
@@ -232,7 +207,7 @@ def _new_folder() -> Iterator[str]:
 def _lack(way: Way) -> str | None:
     """Why a right reply does not pass when it is confined in this way, if it does not."""
     try:
-        trial = [{"prompt": "", "tests": "import decimal, hashlib, json, zlib"}]
+        trial = [Suite("import decimal, hashlib, json, zlib")]
         verdict = CodeRunner(Code(type="code"), "grader", way).call("pass", trial)
     except (OSError, CallRaised) as error:
         return str(error)

@@ -57,6 +57,9 @@ class Math(Rule):
             return latex(formulas[-1]["math"])
         return _number(reply)
 
+    def stating(self, gold: str) -> str:
+        return f"\\boxed{{{self.target(gold)}}}"
+
     def ballot(self, answer: str) -> str | None:
         return normal_form(expression) if (expression := self.extract(answer)) else None
 

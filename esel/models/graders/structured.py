@@ -133,6 +133,17 @@ class Json(Rule):
             return answers(calls_in(json.loads(extracted), expected=True) or [], target)
         return extracted is not False and target in (None, extracted)
 
+    def right_reply(self, task: Record) -> str | None:
+        if self.gold is None or (self.fields and self.json_schema):  # whose gold need not be a whole reply
+            return None
+        gold = unpacked(task.get(self.gold), "[{")
+        if self.calls and not self.fields:
+            gold = as_value(list(map(example, self.targets(task)[0])))
+        return canonical(gold)
+
+    def stating(self, gold: str) -> str:
+        return canonical({"name": gold, "arguments": {}})
+
     def _compared(self, value: Any) -> str:
         if self.fields:
             value = {field: found for field in self.fields if (found := at_path(value, field)) is not ABSENT}

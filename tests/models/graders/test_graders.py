@@ -202,3 +202,30 @@ def test_regex_compares_its_last_group_or_without_gold_just_matches():
 def test_a_gold_that_could_never_or_always_match_is_refused(kind, gold, message):
     with pytest.raises(InputError, match=f"tasks, line 1: .*{message}"):
         grade(kind, gold, "x")
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        "排除A和B，因为它们不是金属。所以只有选项C是正确的。",
+        "A和B都不对，只有C项符合题意",
+        "A and B fail, so only C is correct, unlike D",
+    ],
+)
+def test_the_only_option_that_is_left_is_chosen(reply):
+    assert grade("multiple-choice", "C", reply) == "right"
+
+
+@pytest.mark.parametrize("gold", [["A", "C"], "AC", "C, A"])
+def test_every_letter_must_be_chosen_under_select_all(gold):
+    right = [
+        "Answer: A, C",
+        "B is out.\nThe answers are (C) and (A).",
+        "AC",
+        r"\boxed{A, C}",
+        "答案：A、C",
+        "A. tin\nC. zinc",
+    ]
+    wrong = ["Answer: A", "Answer: A, B, C", "Answer: A or C", "Answer: C. A good guess.", "None of them."]
+    found = {reply: grade("multiple-choice", gold, reply, select_all=True) == "right" for reply in right + wrong}
+    assert found == {reply: reply in right for reply in found}

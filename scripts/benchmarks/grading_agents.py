@@ -1,0 +1,111 @@
+"""The `code` and `json` graders against published grades of real replies. docs/graders.md lists the files.
+
+python scripts/benchmarks/grading_agents.py FOLDER [DISAGREEMENTS.jsonl]
+"""
+
+import asyncio
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import TypeAdapter
+
+from esel.core.errors import InputError
+from esel.core.inputs.records import Record, as_text
+from esel.core.outcomes import Grade, Verdict, grade_text
+from esel.models.graders import GraderConfig
+from esel.models.graders.grader import Grader
+
+TOOL_CALLS, CODE = {"type": "json", "gold": "gold"}, {"type": "code", "timeout": 5}
+
+
+class Published(NamedTuple):
+    source: str
+    task: dict[str, Any]
+    reply: str
+    right: bool
+
+
+def rows(path: Path) -> list[Any]:
+    return [json.loads(line) for line in path.open()]
+
+
+def bfcl(folder: Path) -> Iterator[Published]:
+    """A score file lists only the failures. Java and JavaScript, and tasks where any call will do, are left out."""
+    keys = {row["id"]: row["ground_truth"] for path in folder.glob("bfcl-keys/*.json") for row in rows(path)}
+    for path in sorted(folder.glob("bfcl/result/**/*_result.json")):
+        scores = Path(str(path).replace("/result/", "/score/").replace("_result.json", "_score.json"))
+        if "java" in path.name or "_relevance" in path.name or "multi_turn" in path.name:
+            continue
+        failed = {row["id"] for row in rows(scores)[1:]}
+        for row in rows(path):
+            gold = [] if "irrelevance" in row["id"] else keys[row["id"]]
+            source = f"{path.parent.parent.name} {row['id']}"
+            yield Published(source, {"gold": gold}, as_text(row["result"]), row["id"] not in failed)
+
+
+def _mapcoder(folder: Path, benchmark: str) -> Iterator[Published]:
+    """The files of methods that make one call, whose whole reply is recorded."""
+    for path in sorted(folder.glob(f"mapcoder/*/{benchmark}/*.jsonl")):
+        if any(f"-{method}-" in path.name for method in ("Direct", "CoT", "SelfPlanning")):
+            for row in rows(path):
+                yield Published(f"{path.stem} {row['task_id']}", row, row["responses"][0], row["is_solved"])
+
+
+def human_eval(folder: Path) -> Iterator[Published]:
+    return _mapcoder(folder, "HumanEval")
+
+
+def mbpp(folder: Path) -> Iterator[Published]:
+    return _mapcoder(folder, "MBPP")
+
+
+def apps(folder: Path) -> Iterator[Published]:
+    return _mapcoder(folder, "APPS")
+
+
+def leetcode(folder: Path) -> Iterator[Published]:
+    """The set's own solutions, and a model's replies that it kept because they passed."""
+    for row in (row for path in folder.glob("leetcode/*.jsonl") for row in rows(path)):
+        yield from (
+            Published(f"{key} {row['task_id']}", row, row[key], True)
+            for key in ("completion", "response")
+            if row.get(key)
+        )
+
+
+async def grade(section: dict[str, Any], case: Published, turns: asyncio.Semaphore) -> Grade | None:
+    """None if the task is refused."""
+    config: Any = TypeAdapter(GraderConfig).validate_python(section)
+    async with turns:
+        try:
+            grader = Grader(config, [Record(case.source, case.task)], {}, Path(), "grader")
+        except InputError:
+            return None
+        try:
+            return await grader.grade(0, case.reply)
+        finally:
+            grader.close()
+
+
+async def main(folder: Path, out: Path | None) -> None:
+    differing, turns = [], asyncio.Semaphore(2)
+    print("| Replies | Count | Published as right | Tasks refused | Only esel passes | Only esel fails | Disagrees |")
+    for read, section in ((bfcl, TOOL_CALLS), (human_eval, CODE), (mbpp, CODE), (apps, CODE), (leetcode, CODE)):
+        if not (cases := list(read(folder))):
+            continue
+        grades = await asyncio.gather(*(grade(section, case, turns) for case in cases))
+        graded = [(case, found) for case, found in zip(cases, grades, strict=True) if found is not None]
+        off = [(case, found) for case, found in graded if (found is Verdict.RIGHT) != case.right]
+        differing += [{"set": read.__name__, "verdict": grade_text(found), **case._asdict()} for case, found in off]
+        right, lost = sum(case.right for case, _ in graded), sum(case.right for case, _ in off)
+        counts = f"{len(graded):,} | {right:,} | {len(cases) - len(graded)} | {len(off) - lost} | {lost}"
+        print(f"| {read.__name__} | {counts} | {len(off) / len(graded):.2%} |", flush=True)
+    if out:
+        out.write_text("".join(json.dumps(row, ensure_ascii=False) + "\n" for row in differing))
+
+
+if __name__ == "__main__":
+    asyncio.run(main(Path(sys.argv[1]), Path(sys.argv[2]) if len(sys.argv) > 2 else None))
