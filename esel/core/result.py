@@ -180,8 +180,12 @@ class ModelUsage:
     output_tokens: int
     dollars: float | None
     gpu_hours: float
-    loads: int
+    loads: int  # starts of an engine
     restarts: int
+    switches: int = 0  # turns that began with a wake or a swap of weights
+    starting_seconds: float = 0  # these three are GPU seconds, and add up to `gpu_hours`
+    answering_seconds: float = 0
+    idle_seconds: float = 0
 
 
 @dataclass
