@@ -15,7 +15,7 @@ import ray
 from pydantic import SecretStr
 from ray.exceptions import ActorUnavailableError, ActorUnschedulableError, RayError
 
-from esel.core.calls import CallId, Response
+from esel.core.calls import CallId, Output
 from esel.core.errors import InputError, describe
 from esel.core.inputs.masking import masked
 from esel.models.backends import Backend, check_installed, load_backend
@@ -90,7 +90,7 @@ class ModelActor:
 
     async def exchange(
         self, replica: int, calls: Sequence[tuple[CallId, Any]], timeout: float
-    ) -> list[tuple[CallId, Response]]:
+    ) -> Sequence[tuple[CallId, Output]]:
         return await self._replicas[replica][1].exchange(calls, timeout)
 
     async def close(self, replica: int) -> None:
@@ -185,9 +185,9 @@ class RemoteEngine:
             raise error
         self._turns.release(self._gpus)
 
-    async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> list[tuple[CallId, Response]]:
+    async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> Sequence[tuple[CallId, Output]]:
         exchanging = self._actor.exchange.remote(self._replica, calls, timeout)
-        finished: list[tuple[CallId, Response]] = await self._process.reply(exchanging)
+        finished: Sequence[tuple[CallId, Output]] = await self._process.reply(exchanging)
         return finished
 
     async def end(self, *, gently: bool) -> None:

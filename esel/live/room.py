@@ -5,8 +5,9 @@ import math
 from esel.core.calls import Entry, Failure, Fault, Key
 from esel.live.workloads.from_config import ConfigWorkload
 from esel.models.backends.cuts import SMALLEST_WINDOW, prompt_cut, reply_cut
+from esel.models.backends.vllm_options import stated_window
 from esel.models.config.models import VllmConfig
-from esel.models.config.sources import model_key
+from esel.models.config.sources import model_key, pin_of
 from esel.store.ledger import Ledger
 
 SET_ASIDE = "/too-long"  # after the source of a reply that is no answer
@@ -39,12 +40,11 @@ def raised_windows(ledger: Ledger, workload: ConfigWorkload) -> dict[str, int]:
     )
     for model in workload.roster.models.values():
         if isinstance(model, VllmConfig):
-            key, stated = model_key(model), model.engine.get("max_model_len")
-            window = stated if isinstance(stated, int) and stated > 0 else None
+            key, window = model_key(model), stated_window(model)
             sources = workload.roster.sources_of(key)
             answers = [entry.answer for (source, _), (entry, _) in cut.items() if source in sources]
             filled = max((each.input_tokens + each.output_tokens + 1 for each in answers), default=window)
-            before, times = pins.get(key, (filled if window else None, 0))
+            before, times = pin_of(pins, model) or (filled if window else None, 0)
             if (window or math.inf) > (before or math.inf):
                 failed = ledger.ask("SELECT DISTINCT source FROM failures WHERE fault = ?", (Fault.TOO_LONG.name,))
                 times += bool(answers or sources & {source for (source,) in failed})

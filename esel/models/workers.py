@@ -2,9 +2,10 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine, Sequence
+from functools import partial
 from typing import Any, Protocol
 
-from esel.core.calls import CallId, Failure, Fault, Response
+from esel.core.calls import CallId, Delta, Failure, Fault, Output, Request, Response
 
 CANCELLED = Failure(Fault.UNDECIDED, "it had no reply when the time was up", billed=True)
 
@@ -22,9 +23,10 @@ class Worker(Protocol):
     def wake(self) -> None:
         """Have an `exchange` that is waiting return now."""
 
-    async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> list[tuple[CallId, Response]]:
+    async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> Sequence[tuple[CallId, Output]]:
         """Start these calls. Return all that have finished, once there is one or the time is up.
 
+        A request that `streams` gives its deltas first.
         With None for its request, a call that a model has in flight is cancelled. Raises EselError if it can never
         answer again.
         """
@@ -43,10 +45,11 @@ async def wait_and_clear(wakeup: asyncio.Event, timeout: float) -> None:
 class TaskPool:
     """A `Worker` that runs each call as a task on the current event loop."""
 
-    def __init__(self, call: Callable[[Any], Coroutine[Any, Any, Response]]) -> None:
+    def __init__(self, call: Callable[..., Coroutine[Any, Any, Response]]) -> None:
         self._call = call
         self._running: dict[asyncio.Task[Response], CallId] = {}
         self._finished: list[asyncio.Task[Response]] = []
+        self._deltas: list[tuple[CallId, Output]] = []
         self._wakeup = asyncio.Event()
 
     def set_backlog(self, backlog: int) -> int:
@@ -55,22 +58,29 @@ class TaskPool:
     def wake(self) -> None:
         self._wakeup.set()
 
-    async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> list[tuple[CallId, Response]]:
+    async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> Sequence[tuple[CallId, Output]]:
         cancelled = {call_id for call_id, request in calls if request is None}
         for task in [task for task, call_id in self._running.items() if call_id in cancelled] if cancelled else ():
             task.cancel()
         for call_id, request in (call for call in calls if call[1] is not None):
-            task = asyncio.create_task(self._call(request))
+            streams = [partial(self._add_delta, call_id)] if isinstance(request, Request) and request.streams else []
+            task = asyncio.create_task(self._call(request, *streams))
             task.add_done_callback(self._finish)
             self._running[task] = call_id
         await wait_and_clear(self._wakeup, timeout)
         finished, self._finished = self._finished, []
-        return [(self._running.pop(task), CANCELLED if task.cancelled() else task.result()) for task in finished]
+        outputs, self._deltas = self._deltas, []
+        outputs += [(self._running.pop(task), CANCELLED if task.cancelled() else task.result()) for task in finished]
+        return outputs
 
     async def cancel(self) -> None:
         for task in self._running:
             task.cancel()
         await asyncio.gather(*self._running, return_exceptions=True)
+
+    def _add_delta(self, call_id: CallId, delta: Delta) -> None:
+        self._deltas.append((call_id, delta))
+        self._wakeup.set()
 
     def _finish(self, task: asyncio.Task[Response]) -> None:
         self._finished.append(task)

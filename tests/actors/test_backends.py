@@ -10,7 +10,7 @@ from pydantic import TypeAdapter
 
 from esel import InputError
 from esel.core.calls import Answer, Fault, Request
-from esel.models.backends.vllm_engine import engine_options
+from esel.models.backends.vllm_options import engine_options
 from esel.models.config.models import ModelConfig
 from esel.models.replicas.placement import Resources
 from esel_actors.model import ModelSpec, Process, RemoteEngine

@@ -8,7 +8,7 @@ import os
 import pkgutil
 from typing import Protocol
 
-from esel.core.calls import Request, Response
+from esel.core.calls import OnDelta, Request, Response
 from esel.core.errors import InputError
 from esel.models.config.models import ModelConfig
 
@@ -23,12 +23,15 @@ QUIET = {
     "HF_HUB_DISABLE_TELEMETRY": "1",
     "DISABLE_SAFETENSORS_CONVERSION": "1",
 }
+GATE = "ESEL_ENGINE_GATE"  # names a file that exists for as long as an engine must wait for its GPUs
 
 
 class Backend(Protocol):
     """Its class also has `async def open(cls, config)`, which loads the model and may raise."""
 
-    async def generate(self, request: Request) -> Response: ...
+    async def generate(self, request: Request, on_delta: OnDelta | None = None) -> Response:
+        """`on_delta` is given the reply's pieces as they come. The response has them all, and may have more."""
+
     async def close(self) -> None: ...
 
 
@@ -41,9 +44,16 @@ def check_installed(config: ModelConfig, place: str) -> None:
             )
 
 
+def set_environment() -> None:
+    """Left alone, Triton has one cache when vLLM compiles, and another when vLLM finds that it need not."""
+    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    triton = os.path.join(os.environ.get("VLLM_CACHE_ROOT") or os.path.join(cache, "vllm"), "triton")
+    for name, value in (QUIET | {"TRITON_CACHE_DIR": triton}).items():
+        os.environ.setdefault(name, value)
+
+
 async def load_backend(config: ModelConfig) -> Backend:
     """A local model holds up the event loop while it loads."""
-    for name, value in QUIET.items():
-        os.environ.setdefault(name, value)
+    set_environment()
     backend: Backend = await pkgutil.resolve_name(config.implementation).open(config)
     return backend

@@ -6,7 +6,7 @@ import time
 
 import pynvml
 
-from esel.models.backends.vllm_engine import engine_options
+from esel.models.backends.vllm_options import engine_options
 from esel.models.config.models import VllmConfig
 
 WAIT_SECONDS = 30  # an engine that has just been ended takes a moment to let go

@@ -1,12 +1,11 @@
-"""vLLM's async engine and the chat layer of `vllm serve`, in this process and with no HTTP between them."""
+"""Asks a vLLM engine through the chat layer of `vllm serve`, in this process and with no HTTP between them."""
 
 import dataclasses
-from argparse import Namespace
-from contextlib import AsyncExitStack
+from contextlib import aclosing
 from typing import Any, Self
 
-from esel.core.calls import Failure, Fault, Request, Response
-from esel.core.errors import InputError, describe, suggest
+from esel.core.calls import Delta, Failure, Fault, OnDelta, Request, Response
+from esel.core.errors import describe
 from esel.models.backends.chat import (
     MARKERS_DROPPED,
     MERGE_HINT,
@@ -19,58 +18,27 @@ from esel.models.backends.chat import (
 )
 from esel.models.backends.cuts import checked_for_room
 from esel.models.backends.replies import read_reply
+from esel.models.backends.streams import STREAMING, StreamReader
+from esel.models.backends.vllm_options import EnginePlan
+from esel.models.backends.vllm_options import engine_options as engine_options
+from esel.models.backends.vllm_process import VllmProcess
 from esel.models.config.models import VllmConfig
 
-ADAPTER = "esel-adapter"  # the name that a LoRA adapter is served under
-
-
-def engine_options(config: VllmConfig) -> dict[str, Any]:
-    """esel's choices for the engine, under the user's own."""
-    options: dict[str, Any] = {
-        "model": config.model,
-        "enable_prefix_caching": True,
-        "disable_log_stats": True,
-    }
-    if config.revision:
-        options |= {"revision": config.revision, "tokenizer_revision": config.revision}
-    if config.lora:
-        options["enable_lora"] = True
-    if config.engine.get("tool_call_parser"):
-        options["enable_auto_tool_choice"] = True
-    if config.gpus > 1:
-        # The actor holds the GPUs, so vLLM must start its own processes on them and not ask Ray for more.
-        tensor = int(config.gpus) // config.parallel_size("pipeline", "data")
-        options |= {"tensor_parallel_size": tensor, "distributed_executor_backend": "mp"}
-    elif 0 < config.gpus < 1:
-        options["gpu_memory_utilization"] = 0.9 * config.gpus
-    return options | config.engine
-
-
-def _server_arguments(config: VllmConfig) -> Namespace:
-    """What `vllm serve` would have made of these options on its command line."""
-    from vllm import AsyncEngineArgs
-    from vllm.entrypoints.cli.serve import make_arg_parser
-    from vllm.entrypoints.openai.models.protocol import LoRAModulePath
-    from vllm.utils.argparse_utils import FlexibleArgumentParser
-
-    arguments: Namespace = make_arg_parser(FlexibleArgumentParser()).parse_args([])
-    options = engine_options(config)
-    known = {*vars(arguments), *(field.name for field in dataclasses.fields(AsyncEngineArgs))}
-    if unknown := sorted(options.keys() - known):
-        raise InputError(f"vLLM has no engine option {unknown[0]!r}. {suggest(unknown[0], sorted(known))}".rstrip("."))
-    vars(arguments).update(options, trust_request_chat_template=True)
-    if config.lora:
-        arguments.lora_modules = [LoRAModulePath(ADAPTER, config.lora)]
-    return arguments
+NOT_HELD = Failure(Fault.LOST, "its engine no longer holds its weights", billed=True)
 
 
 class VllmBackend:
-    """Owns one vLLM engine. Requests stream in, and the engine batches them continuously."""
+    """One model's use of an engine, for one turn. Requests stream in, and the engine batches them continuously.
 
-    def __init__(self, config: VllmConfig, engine: Any, chat: Any, stack: AsyncExitStack) -> None:
-        self._engine, self._chat, self._stack = engine, chat, stack
+    Invariant: a reply leaves only if the turn in which this was made has lasted from before its request until after.
+    """
+
+    def __init__(self, config: VllmConfig, process: VllmProcess, adapter: str | None) -> None:
+        self._process, self._turn, self._owns_process = process, process.turn, False
+        engine = self._engine = process.engine
+        self._chat = process.state.openai_serving_chat
         self._splits_reasoning = bool(engine.vllm_config.structured_outputs_config.reasoning_parser)
-        self._fixed: dict[str, Any] = {"model": ADAPTER if config.lora else None, "return_prompt_text": True}
+        self._fixed: dict[str, Any] = {"model": adapter, "return_prompt_text": True}
         tokenizer = None if self._splits_reasoning else getattr(engine, "tokenizer", None)
         self._markers = {} if tokenizer is None else thinking_markers(tokenizer)
         if self._markers:
@@ -79,23 +47,39 @@ class VllmBackend:
             self._fixed["chat_template"] = template_named(config.chat_template)
 
     @classmethod
+    async def on(cls, process: VllmProcess, config: VllmConfig) -> Self:
+        """The engine must hold this model's weights."""
+        return cls(config, process, await process.admit(config))
+
+    @classmethod
     async def open(cls, config: VllmConfig) -> Self:
-        from vllm.entrypoints.launchers.api_server.entry import build_async_engine_client, init_app_state
+        """On an engine of its own."""
+        process = await VllmProcess.start(config, EnginePlan(adapters=(config,) if config.lora else ()))
+        try:
+            backend = await cls.on(process, config)
+        except BaseException:
+            await process.close()
+            raise
+        backend._owns_process = True
+        return backend
 
-        arguments, state = _server_arguments(config), Namespace()
-        async with AsyncExitStack() as stack:
-            engine = await stack.enter_async_context(build_async_engine_client(arguments))
-            arguments.structured_outputs_config = engine.vllm_config.structured_outputs_config  # parsed by now
-            await init_app_state(engine, state, arguments, await engine.get_supported_tasks())
-            if not getattr(state, "openai_serving_chat", None):
-                raise InputError(f"{config.model} is not a model that generates text")
-            return cls(config, engine, state.openai_serving_chat, stack.pop_all())
+    async def generate(self, request: Request, on_delta: OnDelta | None = None) -> Response:
+        def pass_on(delta: Delta) -> None:
+            if on_delta and self._process.holds(self._turn):
+                on_delta(delta)
 
-    async def generate(self, request: Request) -> Response:
+        if not self._process.holds(self._turn):
+            return NOT_HELD
+        response = await self._generate(request, on_delta and pass_on)
+        return response if self._process.holds(self._turn) else NOT_HELD
+
+    async def _generate(self, request: Request, on_delta: OnDelta | None) -> Response:
         from vllm.entrypoints.serve.exception_handling.error_response import create_error_response
 
         try:
-            reply = (await self._complete(request)).model_dump()
+            reply = (
+                await self._streamed(request, on_delta) if on_delta else (await self._complete(request)).model_dump()
+            )
         except Exception as error:
             if self._engine.errored:
                 return Failure(Fault.LOST, f"the vLLM engine died ({describe(error)})", billed=True)
@@ -114,17 +98,36 @@ class VllmBackend:
         answer = dataclasses.replace(response, text=opening + (response.text or ""), served="")
         return checked_for_room(request, answer, knows_window=True)
 
+    async def _streamed(self, request: Request, on_delta: OnDelta) -> dict[str, Any]:
+        events = await self._complete(dataclasses.replace(request, sampling=request.sampling | STREAMING))
+        if hasattr(events, "model_dump"):  # an error
+            return dict(events.model_dump())
+        reader, prompt = StreamReader(on_delta), None
+        async with aclosing(events):
+            async for event in events:
+                reader.feed(event.encode())
+                if not prompt and (prompt := reader.heading.get("prompt_text")):  # it comes before any token
+                    if refusal := check_system_text(request.messages, prompt):
+                        raise ValueError(refusal.message)
+                    if not self._splits_reasoning and (opening := open_thought(prompt, request)):
+                        on_delta(Delta(opening))
+        if self._engine.errored:
+            raise RuntimeError(reader.heading.get("error"))
+        return reader.whole()
+
     async def _complete(self, request: Request) -> Any:
         from vllm.entrypoints.openai.chat_completion.protocol import ChatCompletionRequest
 
         choices = {"structured_outputs": {"choice": list(request.choices)}} if request.choices else {}
-        body = ChatCompletionRequest(**{**request.sampling, **choices, **self._fixed, "messages": request.messages})
+        fields = {**request.sampling, **choices, **self._fixed, "messages": request.messages}
+        body = ChatCompletionRequest(**fields | self._process.salted(fields.get("cache_salt")))
         if body.model_extra:  # the server would ignore a misspelt key
             raise ValueError(f"vLLM has no sampling key {min(body.model_extra)!r}")
         return await self._chat.create_chat_completion(body)
 
     async def close(self) -> None:
-        await self._stack.aclose()
+        if self._owns_process:
+            await self._process.close()
 
 
 def _in_own_words(failure: Failure, reply: dict[str, Any], request: Request) -> Failure:

@@ -17,46 +17,11 @@ from pydantic import (
 )
 
 from esel.core.settings import CallCost, Count, Number, Strict, Whole
+from esel.models.config.vllm_keys import decisive_options
 from esel.models.graders.custom import FunctionName
-
-# vLLM options that decide where and how fast a model runs, but not what it says.
-PLACEMENT_OPTIONS = frozenset(
-    [
-        "cpu_offload_gb",
-        "data_parallel_size",
-        "disable_log_stats",
-        "distributed_executor_backend",
-        "download_dir",
-        "enable_chunked_prefill",
-        "enable_prefix_caching",
-        "enable_sleep_mode",
-        "enforce_eager",
-        "gpu_memory_utilization",
-        "kv_cache_memory_bytes",
-        "max_model_len",
-        "max_num_batched_tokens",
-        "max_num_seqs",
-        "max_parallel_loading_workers",
-        "pipeline_parallel_size",
-        "safetensors_load_strategy",
-        "tensor_parallel_size",
-        "trust_remote_code",
-        "use_tqdm_on_load",
-    ]
-)
-# These read the checkpoint's own weights. Others, such as dummy and bitsandbytes, give another model.
-PLAIN_LOAD_FORMATS = ("auto", "safetensors", "fastsafetensors", "instanttensor", "runai_streamer", "pt", "npcache")
 
 HEADER_NAME = re.compile(r"(?!(content-(length|type)|proxy-authorization|transfer-encoding)$)[\w.-]+", re.I | re.A)
 SECRET_PARAMETER = re.compile(r"(key|token|secret|password|^sig|signature|^code)$", re.IGNORECASE)
-
-
-def decisive_options(engine: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of vLLM's options that can change what a model says."""
-    loading = (
-        ("load_format", "model_loader_extra_config") if engine.get("load_format", "auto") in PLAIN_LOAD_FORMATS else ()
-    )
-    return {key: value for key, value in engine.items() if key not in PLACEMENT_OPTIONS and key not in loading}
 
 
 def _check_sampling(sampling: dict[str, JsonValue]) -> dict[str, JsonValue]:
@@ -286,6 +251,7 @@ class VllmConfig(LocalModelConfig):
     accelerator: Annotated[str, Field(min_length=1)] | None = None
     engine: JsonOptions = {}
     lora: Annotated[str, Field(min_length=1)] | None = None
+    share_engine: bool = True
     concurrency: Count = 256
 
     @model_validator(mode="after")

@@ -5,10 +5,13 @@ import itertools
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from typing import TypeVar
 
 from esel.core.hashing import digest
-from esel.models.config.models import BaseModelConfig, decisive_options
+from esel.models.config.models import BaseModelConfig, VllmConfig
+from esel.models.config.vllm_keys import decisive_options
 
+Pin = TypeVar("Pin")
 Description = Mapping[str, object]
 SERVED = "served"  # in a description, the model behind an endpoint's name, if that is not the folder's first
 
@@ -17,8 +20,15 @@ def model_key(model: BaseModelConfig) -> str:
     return digest({key: value for key, value in model.identity().items() if value})
 
 
+def pin_of(pins: Mapping[str, Pin], model: BaseModelConfig) -> Pin | None:
+    """What is filed under its `model_key`, or under the one that it had while more of its options counted."""
+    before = {"engine": decisive_options(model.engine, as_before=True)} if isinstance(model, VllmConfig) else {}
+    earlier = digest({key: value for key, value in (model.identity() | before).items() if value})
+    return pins.get(model_key(model), pins.get(earlier))
+
+
 def _hash_today(stored: str) -> str | None:
-    """esel 0.2 took some options that only speed up loading for part of a vLLM model's identity."""
+    """Earlier releases took some options that only change its speed for part of a vLLM model's identity."""
     with suppress(ValueError, LookupError, TypeError):
         description = json.loads(stored)
         engine = decisive_options(description.pop("engine")) if isinstance(description, dict) else None

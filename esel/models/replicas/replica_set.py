@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from esel.core.calls import Answer, CallId, Failure, Fault, Response
+from esel.core.calls import Answer, CallId, Delta, Failure, Fault, Output
 from esel.core.errors import EselError, InputError, RunStopped
 from esel.models.config.models import LocalModelConfig, ModelConfig
 from esel.models.pricing import Pricing
@@ -39,7 +39,9 @@ class Engine(Protocol):
     async def load(self) -> None:
         """Raises InputError if trying again cannot help."""
 
-    async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> list[tuple[CallId, Response]]: ...
+    async def exchange(
+        self, calls: Sequence[tuple[CallId, Any]], timeout: float
+    ) -> Sequence[tuple[CallId, Output]]: ...
 
     async def end(self, *, gently: bool) -> None: ...
 
@@ -106,7 +108,7 @@ class ReplicaSet:
         self._answers = 0
         self._deaths = 0.0
         self._generation = self._failed_starts = 0
-        self._finished: list[tuple[CallId, Response]] = []
+        self._finished: list[tuple[CallId, Output]] = []
         self._wakeup = asyncio.Event()
 
     @property
@@ -142,7 +144,7 @@ class ReplicaSet:
     def wake(self) -> None:
         self._wakeup.set()
 
-    async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> list[tuple[CallId, Response]]:
+    async def exchange(self, calls: Sequence[tuple[CallId, Any]], timeout: float) -> Sequence[tuple[CallId, Output]]:
         if self.error and not (self._finished or any(replica.call_ids for replica in self.replicas)):
             raise self.error
         shares: dict[Replica, list[tuple[CallId, Any]]] = {replica: [] for replica in self.replicas if replica.ready}
@@ -164,8 +166,10 @@ class ReplicaSet:
         assert replica.engine
         replies, death = await replica.engine.exchange(calls, POLL_SECONDS), None
         for call_id, reply in replies:
-            replica.call_ids.remove(call_id)
             replica.silent = 0
+            if isinstance(reply, Delta):
+                continue
+            replica.call_ids.remove(call_id)
             if isinstance(reply, Answer):
                 self._answers += 1
                 self._deaths = max(0, self._deaths - 1 / ANSWERS_PER_RESTART)

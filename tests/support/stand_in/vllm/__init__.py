@@ -1,3 +1,3 @@
-from vllm._synthetic import AsyncEngineArgs
+from vllm._options import AsyncEngineArgs
 
 __all__ = ["AsyncEngineArgs"]

@@ -1,3 +1,3 @@
-from vllm._synthetic import FlexibleArgumentParser
+from vllm._options import FlexibleArgumentParser
 
 __all__ = ["FlexibleArgumentParser"]

@@ -1,3 +1,3 @@
-from vllm._synthetic import make_arg_parser
+from vllm._options import ServeSubcommand
 
-__all__ = ["make_arg_parser"]
+__all__ = ["ServeSubcommand"]

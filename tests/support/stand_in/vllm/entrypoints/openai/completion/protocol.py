@@ -1,0 +1,3 @@
+from vllm._synthetic import CompletionRequest
+
+__all__ = ["CompletionRequest"]

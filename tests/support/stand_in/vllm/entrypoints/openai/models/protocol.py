@@ -1,3 +1,0 @@
-from vllm._synthetic import LoRAModulePath
-
-__all__ = ["LoRAModulePath"]

@@ -1,0 +1,3 @@
+from vllm._synthetic import LoadLoRAAdapterRequest
+
+__all__ = ["LoadLoRAAdapterRequest"]

@@ -1,0 +1,3 @@
+from vllm._options import ReasoningParserManager
+
+__all__ = ["ReasoningParserManager"]

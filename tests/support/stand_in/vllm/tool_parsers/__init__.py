@@ -1,0 +1,3 @@
+from vllm._options import ToolParserManager
+
+__all__ = ["ToolParserManager"]
