@@ -28,6 +28,7 @@ ASKS = {
     "label": "the right one of the given answers",
     "short": "a few words",
     "code": "the complete Python code, in one code block",
+    "json": "the answer as JSON",
 }
 MAX_TOKENS = {"short": 128, "math": 1024, "code": 1024}
 EXAMPLES = 3
@@ -40,6 +41,8 @@ GRADERS = {
     "math": ("math", "its final expression equals the right one"),
     "label": ("regex", "the first of these answers that it gives, after any 'Answer:', is the right one"),
     "short": ("contains", "it contains a right answer"),
+    "json": ("json", "its JSON equals the right one"),
+    "calls": ("json", "it makes the right tool calls"),
 }
 ENDPOINT = '{backend: openai, model: name, base_url: "http://127.0.0.1:8000/v1"}'
 CONFIG = """\
@@ -101,7 +104,7 @@ def write_starter(paths: Sequence[Path], out: Path, encoding: str | None = None)
         feedback=_feedback(guess),
     )
     replace_text(out, text, private=False)
-    warnings = [] if guess.answers in ASKS else [f"These tasks need a judge. Name its model in {out}."]
+    warnings = [] if guess.answers in (*ASKS, "calls") else [f"These tasks need a judge. Name its model in {out}."]
     warnings += _doubts(guess, records)
     try:
         ConfigWorkload(out, {})
@@ -142,6 +145,9 @@ def _missing_header(path: Path, encoding: str | None) -> list[str]:
 
 def _doubts(guess: Guess, records: Sequence[Record]) -> Iterator[str]:
     """Whatever could make the prompts incomplete or the grades wrong."""
+    yield from guess.doubts
+    if guess.coding and guess.coding.shows_all_tests:
+        yield "The prompts show a test, to name the function. Some tasks have no other, so a reply could just echo it."
     if guess.unexplained:
         yield (
             f"The prompts leave out {', '.join(map(repr, guess.unexplained))}. If a question needs one of these "
@@ -196,16 +202,20 @@ def _fields(guess: Guess) -> str:
 
 
 def _prompts(guess: Guess) -> str:
-    if not (ask := ASKS.get(guess.answers or "")):
+    several = guess.keys and guess.keys.settings.get("select_all")
+    if guess.answers == "calls":
+        styles = {"eager": "Call a tool whenever one fits.", "careful": "Call a tool only if you have all it needs."}
+    elif not (ask := "the letters of all the right options" if several else ASKS.get(guess.answers or "")):
         styles = {"concise": "Be brief and direct.", "thorough": "Be thorough, and explain your reasoning."}
     elif guess.answers == "short":  # a reply that reasons aloud might contain the answer by luck
         styles = {"terse": f"Reply with only {ask}.", "sentence": "Reply with one short sentence."}
-    elif guess.answers in ("math", "code"):
+    elif guess.answers in ("math", "code", "json"):
         styles = {"terse": f"Reply with only {ask}.", "stepwise": f"Think step by step, then end with {ask}."}
     else:
         styles = {"terse": f"Reply with only {ask}.", "stepwise": f"Think briefly, then end with 'Answer:' and {ask}."}
     conversation = guess.parts.get("messages")
     body = f"    messages: {_quoted(conversation)}" if conversation else f"    user: {_quoted(user_template(guess))}"
+    body += f"\n    tools: {_quoted(guess.parts['tools'])}" if "tools" in guess.parts else ""
     styled = [f"  {name}:\n    system: {_quoted(system)}\n{body}" for name, system in styles.items()]
     return "\n".join([f"  bare:\n{body}", *styled])
 
@@ -220,10 +230,11 @@ def _feedback(guess: Guess) -> str:
             "# If there are right answers, use a grader instead:\n"
             "# grader: {type: contains, gold: answers}"
         )
-    if guess.answers == "code":
+    if guess.coding:
+        tests = guess.coding.tests
         return (
             "# A reply is right if its code passes the tests. It runs confined: see docs/graders.md.\n"
-            f"grader: {{type: code, tests: {_quoted(guess.parts['tests'])}}}"
+            f"grader: {{type: code, tests: {_quoted(tests[0] if len(tests) == 1 else list(tests))}}}"
         )
     gold = _quoted(guess.parts["gold"])
     if guess.answers == "long":
@@ -232,7 +243,9 @@ def _feedback(guess: Guess) -> str:
             f"grader: {{type: model, gold: {gold}}}\n{judge}"
         )
     kind, rule = GRADERS[guess.answers]
-    more = "".join(f", {key}: {_quoted(value)}" for key, value in _grader_options(guess).items())
+    more = "".join(
+        f", {key}: {'true' if value is True else _quoted(value)}" for key, value in _grader_options(guess).items()
+    )
     return (
         f"# A reply is right if {rule}. docs/graders.md has other rules.\ngrader: {{type: {kind}, gold: {gold}{more}}}"
     )
@@ -240,7 +253,7 @@ def _feedback(guess: Guess) -> str:
 
 def _grader_options(guess: Guess) -> dict[str, Any]:
     assert guess.keys
-    found: dict[str, Any] = {}
+    found = dict(guess.keys.settings)
     options = guess.options
     if guess.answers == "label":
         labels = "|".join(map(re.escape, sorted(guess.keys.labels, key=len, reverse=True)))
@@ -249,6 +262,10 @@ def _grader_options(guess: Guess) -> dict[str, Any]:
         found["options"] = (
             [options.labels] if options.labels else [f"{path}.{options.item}".rstrip(".") for path in options.paths]
         )
+    if options and options.shape == "apart":
+        found["shuffle"] = True
+    if guess.answers == "calls":
+        found["calls"] = True
     count = max(map(len, options.texts)) if options and options.texts else 0
     if guess.answers in ("letter", "option") and count > USUAL_LETTERS:
         found["letters"] = ascii_uppercase[:count]

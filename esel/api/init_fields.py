@@ -1,10 +1,13 @@
 """Guesses which of a task's fields play which parts, from their names and what they hold."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from esel.api.init_keys import Keys, kind_of_keys, listed
+from esel.api.init_chats import find_chat, find_tools
+from esel.api.init_code import Coding, coding_of, find_tests
+from esel.api.init_keys import Keys, kind_of_keys, listed, structured_keys
 from esel.api.init_options import AnswerOptions, find_options
 from esel.core.errors import InputError
 from esel.core.inputs.records import Record, as_name, flattened, is_blank, unpacked
@@ -13,20 +16,24 @@ from esel.core.inputs.words import squeezed
 # In order of preference, without case or punctuation. A dotted path counts as one name.
 _PLACES = "answeridx answerindex answerletter correctindex correctoption correctchoice cop"
 NAMES = {
-    "id": "id taskid questionid instanceid itemid sampleid problemid uniqueid qid uid uuid idx index key",
+    "id": "id taskid questionid instanceid itemid sampleid problemid uniqueid customid qid uid uuid idx index key",
     "cluster": "cluster sourceid",
     "group": "group lang language subject category subset topic domain",
-    "tests": "test testlist tests",
     "gold": "answers answerstext answeraliases answer answertext answervalue finalanswer gold goldanswer correctanswer "
     f"answerkey correct {_PLACES} target targets groundtruth expected expectedanswer expectedoutput ideal label "
-    "goldlabel reference references referenceanswer solution output",
-    "messages": "messages turns conversation conversations input prompt",
-    "question": "question questionstem questiontext problem prompt query instruction input text turns0 goal ctx",
+    "goldlabel reference references referenceanswer reftext solution output",
+    "question": "question questionstem questiontext questioncontent problem problemstatement instructprompt prompt "
+    "problemdescription query instruction input text turns0 goal ctx description",
     "context": "context passage paragraph article document body story premise input",
 }
 # Fields that give the answer away, and so are rightly left out.
 SOLUTIONS = f"{NAMES['gold']} canonicalsolution code entrypoint testimports testsetupcode rationale explanation"
+SOLUTIONS += " completion solutions response inputoutput"
 SHORT_ID = 8
+HARDLY = 0.05  # the most texts for each task of a field that hardly varies
+_GOLD = re.compile(
+    r"(?:gold(?:en)?|ref(?:erence)?|true|expected|correct|groundtruth|gt|accepted|target)(?:answer|text|output|response|label|value|result|call|toolcall)s?"
+)
 
 
 @dataclass
@@ -38,12 +45,14 @@ class Guess:
     id_holds_group: bool = False  # or they would, but for the group before them
     options: AnswerOptions | None = None
     keys: Keys | None = None
+    coding: Coding | None = None
+    doubts: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)  # the fields that play no part
     unexplained: list[str] = field(default_factory=list)  # those of them that the question might need
 
     @property
     def answers(self) -> str | None:
-        return "code" if "tests" in self.parts else self.keys.kind if self.keys else None
+        return "code" if self.coding else self.keys.kind if self.keys else None
 
 
 def guess_parts(records: Sequence[Record]) -> Guess:
@@ -51,8 +60,10 @@ def guess_parts(records: Sequence[Record]) -> Guess:
     columns = {path: [row.get(path) for row in rows] for path in dict.fromkeys(path for row in rows for path in row)}
     guess = Guess(names=list(dict.fromkeys(name for record in records for name in record.fields)))
 
+    spoken_for: list[str] = []
+
     def free() -> dict[str, list[Any]]:
-        used = [*guess.parts.values(), *(guess.options.paths if guess.options else ())]
+        used = [*guess.parts.values(), *(guess.options.paths if guess.options else ()), *spoken_for]
         return {path: values for path, values in columns.items() if not any(_within(path, each) for each in used)}
 
     def take(part: str, fits: Callable[[list[Any]], bool], *, filled: float = 1, names: str = "") -> str | None:
@@ -73,32 +84,99 @@ def guess_parts(records: Sequence[Record]) -> Guess:
         rests = [name.removeprefix(own) for own, name in pairs if isinstance(name, str) and name.startswith(own)]
         # A short rest is just a count within the group.
         guess.id_holds_group = len(set(rests)) < len(rests) == len(pairs) and min(map(len, rests)) > SHORT_ID
-    if not take("tests", lambda values: all("assert" in str(value) for value in values)):
-        guess.options = options = find_options(records, free())
-        if options:
-            guess.parts["choices"] = options.paths[0]
-            take(
-                "gold",
-                lambda values: all(map(_is_key, values)) and kind_of_keys(values, None).kind == "letter",
-                names=f"answer {_PLACES}",
-            )
-        if gold := guess.parts.get("gold") or take("gold", lambda values: all(map(_is_key, values)), filled=0.45):
-            labels = (
-                [list(map(as_name, record.get(options.labels))) for record in records]
-                if options and options.labels
-                else None
-            )
-            guess.keys = kind_of_keys(columns[gold], labels or (options.texts if options else None))
-    if not take("messages", lambda values: all(map(_is_conversation, values))):
-        if not take("question", lambda values: _all(values, str)):
-            guess.parts["question"] = _likeliest_question(records[0], free(), guess.names)
-        if context := take("context", lambda values: _all(values, str), filled=0):
-            guess.optional_context = any(map(is_blank, columns[context]))
+    if chat := find_chat(records, free()):
+        guess.parts["messages"] = chat.messages
+        spoken_for.append(chat.field)
+        if chat.has_later_parts:
+            guess.doubts.append(f"Only the first part of each conversation in {chat.field!r} is asked.")
+    if tools := find_tools(records, free()):
+        guess.parts["tools"] = tools[1]
+        spoken_for.append(tools[0])
+    if tests := find_tests(records):
+        guess.parts["tests"] = tests[0]
+        spoken_for += tests
     else:
+        _guess_keys(guess, records, free(), take)
+    if chat:
         guess.options = None
         guess.parts.pop("choices", None)
+        if chat.reply and not (guess.keys or tests):
+            _reply_as_key(guess, [record.get(chat.reply) for record in records], chat.reply)
+    else:
+        _guess_question(guess, records[0], free, take)
+    if tests:
+        shown = [guess.parts[part] for part in ("messages", "question", "context") if part in guess.parts]
+        guess.coding = coding_of(records, tests, shown)
+        spoken_for += filter(None, [guess.coding.starter])
     _note_left_out(guess, free())
     return guess
+
+
+def _guess_keys(
+    guess: Guess, records: Sequence[Record], columns: dict[str, list[Any]], take: Callable[..., str | None]
+) -> None:
+    def are_keys(values: list[Any]) -> bool:
+        return all(map(_is_key, values))
+
+    guess.options = options = find_options(records, columns)
+    if options and options.shape == "apart":
+        guess.parts |= {"gold": options.paths[0], "choices": options.paths[1]}
+        guess.keys = Keys("option")
+        return
+    if options:
+        guess.parts["choices"] = options.paths[0]
+        take(
+            "gold",
+            lambda values: are_keys(values) and kind_of_keys(values, None).kind == "letter",
+            names=f"answer {_PLACES}",
+        )
+    names = " ".join([NAMES["gold"], *filter(_GOLD.fullmatch, map(squeezed, [*columns, *guess.names]))])
+    whole = {name: [record.get(name) for record in records] for name in guess.names if squeezed(name) in names.split()}
+    structured = {name: keys for name, values in whole.items() if (keys := structured_keys(values))}
+    called = [name for name, keys in structured.items() if keys.kind == "calls"]
+    if not called and (gold := guess.parts.get("gold") or take("gold", are_keys, filled=0.45, names=names)):
+        labels = (
+            [list(map(as_name, record.get(options.labels))) for record in records]
+            if options and options.labels
+            else None
+        )
+        guess.keys = kind_of_keys(columns[gold], labels or (options.texts if options else None))
+    elif structured:
+        guess.parts["gold"] = name = (called or list(structured))[0]
+        guess.keys = structured[name]
+
+
+def _reply_as_key(guess: Guess, replies: list[Any], path: str) -> None:
+    """A recorded reply is a key only where a right reply could not be worded otherwise."""
+    keys = structured_keys(replies) or (kind_of_keys(replies, None) if _all(replies, str) else None)
+    if keys and keys.kind not in ("short", "long"):
+        guess.parts["gold"], guess.keys = path, keys
+
+
+def _guess_question(
+    guess: Guess, first: Record, free: Callable[[], dict[str, list[Any]]], take: Callable[..., str | None]
+) -> None:
+    """A field that hardly varies is an instruction or a preamble. It is the question only if nothing else could be."""
+    columns = free()
+    texts = {path: values for path, values in columns.items() if _all(values, str) and not any(map(is_blank, values))}
+    if not texts:
+        raise InputError(
+            f"{first.place}: no field holds a question: none has text in every task. The fields are "
+            f"{', '.join(guess.names[:20]) or 'none'}."
+        )
+    usual = [path for name in NAMES["question"].split() for path in texts if squeezed(path) == name]
+    others = sorted(texts, key=lambda path: (_distinct(texts[path]), sum(map(len, texts[path]))), reverse=True)
+    worded = [path for path in others if squeezed(path) not in SOLUTIONS.split() and not all(map(_is_id, texts[path]))]
+    varying = [path for path in usual + worded if _distinct(texts[path]) > max(1, len(texts[path]) * HARDLY)]
+    guess.parts["question"] = question = (varying or usual or others)[0]
+    if usual and usual[0] != question and "tests" not in guess.parts:
+        guess.parts["context"] = usual[0]
+    elif context := take("context", lambda values: _all(values, str), filled=0):
+        guess.optional_context = any(map(is_blank, columns[context]))
+
+
+def _is_id(text: str) -> bool:
+    return text.isascii() and " " not in text.strip()
 
 
 def _leaves(record: Record) -> dict[str, Any]:
@@ -115,21 +193,13 @@ def _leaves(record: Record) -> dict[str, Any]:
             and not _all(value, str)
         ):
             leaves[f"{path}.text"] = texts
+        elif isinstance(inner := unpacked(value, "{"), dict) and "messages" in inner:  # a request, as text
+            leaves |= flattened({path: inner})
         elif name == "turns" and isinstance(value, list) and _all(value, str):
             leaves |= {f"{path}.{number}": turn for number, turn in enumerate(value)}
         else:
             leaves[path] = value
     return leaves
-
-
-def _likeliest_question(first: Record, columns: dict[str, list[Any]], names: list[str]) -> str:
-    texts = [path for path, values in columns.items() if _all(values, str) and not any(map(is_blank, values))]
-    if not texts:
-        raise InputError(
-            f"{first.place}: no field holds a question: none has text in every task. The fields are "
-            f"{', '.join(names[:20]) or 'none'}."
-        )
-    return max(texts, key=lambda path: (_distinct(columns[path]), sum(map(len, columns[path]))))
 
 
 def _note_left_out(guess: Guess, columns: dict[str, list[Any]]) -> None:
@@ -139,7 +209,9 @@ def _note_left_out(guess: Guess, columns: dict[str, list[Any]]) -> None:
             guess.left_out.append(path)
             is_tag = len(texts) == 1 and len(min(texts).split()) < 3
             is_solution = guess.answers and (squeezed(path) in SOLUTIONS.split() or _within(path, gold))
-            if not (is_tag or is_solution):
+            is_preamble = guess.coding and path == "prompt" and len(texts) == 1
+            is_logged = "messages" in guess.parts and path.partition(".")[0] in ("response", "url", "method")
+            if not (is_tag or is_solution or is_preamble or is_logged):
                 guess.unexplained.append(path)
 
 
@@ -157,8 +229,3 @@ def _all(values: list[Any], kind: Any) -> bool:
 
 def _is_key(value: Any) -> bool:
     return bool(keys := listed(value)) and _all(keys, str | int | float)
-
-
-def _is_conversation(value: Any) -> bool:
-    turns = unpacked(value)
-    return isinstance(turns, list) and all(isinstance(turn, dict) and "role" in turn for turn in turns)

@@ -5,18 +5,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from esel.core.inputs.records import Record, as_name, is_blank, unpacked
+from esel.core.inputs.records import Record, as_name, is_blank, shuffled, unpacked
 from esel.core.inputs.words import squeezed
 
 NAMES = ("choices", "options", "endings", "answerchoices", "candidates", "alternatives")
 MOST = 26
 _COLUMN = re.compile(r"(?P<stem>|(?:options?|choices?|answer|ending|opt?|sol)(?=.))(?P<mark>[a-j]|\d)")
+RIGHT = ("correctanswer", "bestanswer", "rightanswer", "answer", "correct", "correctoption", "ideal")
+_WRONG = re.compile(r"(?:(?:incorrect|wrong)(?:answers?|options?|choices?)?|distractors?)\d*")
 _MARKED = re.compile(r"\s*\(?[Aa]\s*[).:]")
 
 
 @dataclass
 class AnswerOptions:
-    shape: str  # list, objects (a list of them), mapping, columns (a field each) or text
+    shape: str  # list, objects (a list of them), mapping, columns (a field each), text, or apart (the right one first)
     paths: list[str]  # the fields that hold them
     texts: list[list[str]] | None  # each task's
     labels: str | None = None  # the field that lists their labels
@@ -35,6 +37,12 @@ def find_options(records: Sequence[Record], columns: Mapping[str, list[Any]]) ->
         values = [record.get(path) for record in records]
         if not any(map(is_blank, values)) and (options := _in_one_field(records, path, values)):
             return options
+    wrong = [path for path in columns if _WRONG.fullmatch(squeezed(path))]
+    if wrong and (right := next((path for path in columns if squeezed(path) in RIGHT), None)):
+        paths = [right, *wrong]
+        return AnswerOptions(
+            "apart", paths, [shuffled(row) for row in zip(*(columns[path] for path in paths), strict=True)]
+        )
     marks = {path: found for path in columns if (found := _COLUMN.fullmatch(squeezed(path)))}
     for stem in dict.fromkeys(found["stem"] for found in marks.values()):
         paths = sorted((path for path in marks if marks[path]["stem"] == stem), key=lambda path: marks[path]["mark"])

@@ -32,10 +32,22 @@ def user_template(guess: Guess) -> str:
     if context := guess.parts.get("context"):
         shown = f"{printed(guess, context)}\n\n"
         text = (_if_given(guess, context, shown) if guess.optional_context else shown) + text
-    if guess.answers == "code" and "entry_point" not in guess.names:  # only the tests name the function
-        tests = variable_for(guess, guess.parts["tests"])
-        text += f"\n\nIt must pass these tests:\n{{{{ {tests} if {tests} is string else {tests}|join('\\n') }}}}"
-    return text + _options(guess)
+    return text + _coding(guess) + _options(guess)
+
+
+def _coding(guess: Guess) -> str:
+    if not (coding := guess.coding):
+        return ""
+    text = "\n\nRead the input from standard input, and print the answer." if coding.reads_input else ""
+    if coding.starter:
+        begin = f"\n\nBegin from this code:\n{printed(guess, coding.starter)}"
+        text = _if_given(guess, coding.starter, f"{begin}{{% else %}}{text}")
+    if coding.shows_a_test:
+        tests = variable_for(guess, coding.tests[0])
+        lines = f"({tests}.split('\\n') if {tests} is string else {tests})"
+        first = "{% if loop.first %}{{ line|trim }}{% endif %}"
+        text += f"\n\nIt must pass tests such as:\n{{% for line in {lines} if 'assert' in line %}}{first}{{% endfor %}}"
+    return text
 
 
 def _options(guess: Guess) -> str:
@@ -65,6 +77,8 @@ def _options(guess: Guess) -> str:
     if options.shape == "mapping":
         loop = f"mark, option in {variable_for(guess, path)}|items if option is not none"
         mark = "{{ mark }}. " if guess.answers == "letter" else mark
+    elif options.shape == "apart":
+        loop = f"option in [{', '.join(variable_for(guess, path) for path in options.paths)}]|shuffled"
     else:
         loop = f"option in {variable_for(guess, path)}"
     return f"\n{{% for {loop} %}}\n{mark}{{{{ option{f'[{options.item!r}]' if options.item else ''} }}}}{{% endfor %}}"

@@ -177,7 +177,7 @@ def warned(tmp_path, rows):
         (lambda n: {"text": f"Q{n}", "label": n % 2}, "numeric", "numbers of classes"),
         (lambda n: {"question": f"Q{n}", "choices": WORDS, "answer": 1 + n % 3}, "numeric", "could count from 1"),
         (lambda n: {"question_id": n, "turns": [f"Q{n}", f"Shorten {n}."]}, None, "leave out 'turns.1'"),
-        (lambda n: {"prompt": f"def f{n}():", "entry_point": f"f{n}", "test": "assert 1"}, "code", ""),
+        (lambda n: {"prompt": f"def f{n}():", "entry_point": f"f{n}", "test": f"assert f{n}()"}, "code", ""),
         (lambda n: {"text": f"Q{n}", "code": "", "test_list": ["assert f()"]}, "code", ""),
     ],
 )

@@ -2,17 +2,20 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from esel.core.errors import InputError, suggest
+from esel.core.hashing import digest
+from esel.core.inputs.conversations import VIEWS
 from esel.core.inputs.delimited import read_delimited
 from esel.core.inputs.text import read_bytes, read_text
 
 ABSENT: Any = object()
 _SPACE = re.compile(r"[\s\ufeff]*")  # joined files keep their byte-order marks
+_TOTAL = re.compile(r"(?i)(?:(?:grand |sub)?totals?|sum|average|mean):?")
 _UNFINISHED = re.compile(r"[\w.+\\-]*\s*")
 
 
@@ -44,6 +47,8 @@ def at_path(value: Any, path: str) -> Any:
         return next((at_path(value[path[:cut]], path[cut + 1 :]) for cut in cuts), ABSENT)
     if not isinstance(value, list):
         return ABSENT
+    if path in VIEWS and (view := VIEWS[path](value)) is not None:
+        return view
     if re.fullmatch(r"[0-9]{1,9}", path.partition(".")[0]):
         return at_path({str(index): item for index, item in enumerate(value)}, path)
     found = [at_path(item, path) for item in value]
@@ -101,12 +106,27 @@ def read_records(path: Path, encoding: str | None = None, columns: Sequence[str]
             Record(f"{path}, line {line}", {name: cell for name, cell in zip(header, cells, strict=True) if name})
             for line, cells in rows
         ]
+        records = records[:-1] if _ends_in_total(records) else records
     else:
         read_bytes(path)
         raise InputError(f"{path}: esel reads .jsonl, .json, .csv, .tsv and .parquet files. Save it as one.")
     if not records:
         raise InputError(f"{path}: the file holds no rows.")
     return records
+
+
+def _ends_in_total(records: list[Record]) -> bool:
+    """A spreadsheet's last row may sum up the others. It then has a word for that, and otherwise only figures."""
+    cells = [cell.strip() for cell in records[-1].fields.values()] if len(records) > 2 else []
+    label, *figures = [cell for cell in cells if cell] or [""]
+    return bool(_TOTAL.fullmatch(label)) and "" in cells and not any(re.search(r"[^\W\d]", cell) for cell in figures)
+
+
+def shuffled(options: Iterable[Any]) -> list[str]:
+    """Options, and those of any list among them, in an order that looks random and depends only on their texts."""
+    listed = [each if isinstance(each, list) else [each] for each in options]
+    texts = sorted({as_name(each) for own in listed for each in own if not is_blank(each)})
+    return sorted(texts, key=lambda text: digest([text, texts]))
 
 
 def _parquet(path: Path) -> list[Record]:

@@ -11,7 +11,7 @@ from jinja2.runtime import Context
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from esel.core.errors import InputError, describe, suggest
-from esel.core.inputs.records import Record
+from esel.core.inputs.records import Record, shuffled
 
 # For one template on one task.
 MAX_STEPS = 10_000_000  # passes of a loop
@@ -73,7 +73,7 @@ def _printable(value: Any) -> Any:
 
 
 _ENVIRONMENT = _Sandbox(undefined=jinja2.StrictUndefined, keep_trailing_newline=True, finalize=_printable)
-_ENVIRONMENT.filters["_counted"] = _counted
+_ENVIRONMENT.filters.update(_counted=_counted, shuffled=shuffled)
 
 
 class Template:

@@ -10,7 +10,7 @@ import regex
 from pydantic import Field, field_validator
 
 from esel.core.errors import InputError
-from esel.core.inputs.records import Record, as_name, is_blank, unpacked
+from esel.core.inputs.records import Record, as_name, is_blank, shuffled, unpacked
 from esel.core.settings import Names, Number, Strict
 from esel.models.graders.choices import chosen_letter, chosen_letters
 from esel.models.graders.number_answers import given_number, key_of, one_number
@@ -25,6 +25,7 @@ class Rule(Strict):
     version: ClassVar[int] = 0  # raised when the rule reads a reply differently, so that finished runs are regraded
     gold: str | None  # the task field that holds the right answers
     marker: str | None = None
+    separator: Annotated[str, Field(min_length=1)] | None = None  # between right answers that are in one text
     prove: bool = True  # whether it is tried on a right and a wrong reply before a run
 
     def fitted(self, tasks: Sequence[Record]) -> Self:
@@ -35,7 +36,7 @@ class Rule(Strict):
         """The task's right answers. Raises InputError if it has none that could match."""
         if self.gold is None:
             return [True]
-        value = _golds(task.require(self.gold, "the grader's gold"))
+        value = self._golds(task)
         golds = value if isinstance(value, list) else [value]
         if not golds or any(isinstance(gold, dict | list) or is_blank(gold) for gold in golds):
             inner = (
@@ -52,6 +53,12 @@ class Rule(Strict):
                 raise InputError(f"{task.place}: the right answer {gold!r} in {self.gold!r} {error}.") from None
         return targets
 
+    def _golds(self, task: Record) -> Any:
+        value = task.require(self.gold or "", "the grader's gold")
+        if self.separator and isinstance(value, str):
+            return [part for part in value.split(self.separator) if part.strip()]
+        return _listed(value)
+
     def target(self, gold: Any) -> Any:
         """One right answer, in the form that `matches` takes. Raises ValueError if it cannot be one."""
         if not (text := normalized(str(gold))):
@@ -66,7 +73,7 @@ class Rule(Strict):
         """A reply that gives the task's own answer, if one can be written."""
         if self.gold is None:
             return None
-        value = _golds(task.get(self.gold))
+        value = self._golds(task)
         gold = value[0] if isinstance(value, list) else value
         return self.stating(as_name(gold))
 
@@ -85,7 +92,7 @@ class Rule(Strict):
         return bool(extracted == target)
 
 
-def _golds(value: Any) -> Any:
+def _listed(value: Any) -> Any:
     """Text is a list of answers if it is a list of strings, in JSON or as pandas writes it. [1, 2] is not."""
     listed = unpacked(value)
     if isinstance(listed, str) and listed.startswith("['") and "' '" not in listed:
@@ -131,6 +138,7 @@ class MultipleChoice(Rule):
     gold: str
     letters: Annotated[str, Field(pattern="^[A-Z]{2,}$")] = "ABCDEFGHIJ"
     options: Names = ()  # the field or fields with the options or their labels, if the gold is one of those
+    shuffle: bool = False  # the prompt shows the options through the filter `shuffled`
     select_all: bool = False  # the gold lists letters that must all be chosen, and not letters of which any will do
 
     def targets(self, task: Record) -> list[Any]:
@@ -139,11 +147,13 @@ class MultipleChoice(Rule):
 
     def _by_option(self, task: Record) -> list[str]:
         options = [task.get(name) for name in self.options]
-        if len(options) == 1:
+        if self.shuffle:
+            options = shuffled(options)
+        elif len(options) == 1:
             options = unpacked(task.require(self.options[0], "the grader's options"))
         if isinstance(options, dict):
             options = [option for option in options.values() if option is not None]
-        value = _golds(task.require(self.gold, "the grader's gold"))
+        value = self._golds(task)
         golds = list(map(as_name, value if isinstance(value, list) else [value]))
         names = list(map(as_name, options)) if isinstance(options, list) else []
         for gold in (gold for gold in golds if gold not in names[: len(self.letters)]):
@@ -171,12 +181,15 @@ class MultipleChoice(Rule):
 
 
 class Numeric(Rule):
-    version = 1
     type: Literal["numeric"]
     gold: str
     tolerance: Annotated[Number, Field(ge=0)] = 0
     relative_tolerance: Annotated[Number, Field(ge=0)] = 0
     decimal: Literal[".", ","] = "."
+
+    @property
+    def version(self) -> int:  # type: ignore[override]
+        return 2 if self.decimal == "," else 1
 
     def target(self, gold: Any) -> Fraction:
         if (value := one_number(key_of(str(gold)), self.decimal if isinstance(gold, str) else ".")) is None:

@@ -62,6 +62,8 @@ def _tokenizer(point: str, group: str) -> regex.Pattern[str]:
 
 
 _TOKENS = {".": _tokenizer(".٫", ",٬\u202f "), ",": _tokenizer(",٫", ".٬\u202f ")}
+# Models write a decimal point in any language. It is one wherever it cannot set off thousands.
+_CLEAR_POINT = regex.compile(r"(?<![\d.,])(?:[1-9]\d{0,2}\.\d{3}(?!\d)(*SKIP)(?!)|\d++\K\.(?=\d++(?![.,]\d)))")
 _VALUES = ("number", "command", "variable")
 
 
@@ -93,7 +95,7 @@ def plain(text: str) -> str:
 def quantities(text: str, decimal: str) -> list[Quantity]:
     """Those of a `plain` text, where `decimal` is the decimal mark: 1,234.5, -3/4, 2e3, ١٢, 1万2000, 3\\sqrt{2}."""
     found = []
-    for run in _runs(text, decimal):
+    for run in _runs(_CLEAR_POINT.sub(",", text) if decimal == "," else text, decimal):
         if any(token.kind == "number" or token.text == "\\pi" for token in run):
             run = _without_punctuation(run)
             value = evaluate([_term(token, decimal) for token in run])
