@@ -208,9 +208,13 @@ class Policy:
         return list(dict.fromkeys(member for member, weight in seats if weight < 0))
 
     def route(self, group: str | None = None, text: str | None = None) -> Route:
-        """That of the group, if it names one that was measured. Otherwise the text decides, where it can."""
+        """Text decides for a policy that was measured by text, and a named group for any other. Each stands in for
+        the other where that is missing.
+        """
         named = next((route for route in self.routes if group in route.groups), None)
-        return named or (self.routes[self.router.pick(text)] if self.router and text else self.default)
+        if self.router and text and (self.by_text or not named):
+            return self.routes[self.router.pick(text)]
+        return named or self.default
 
     def play(self, group: str | None = None, text: str | None = None) -> Play:
         """Decide one task, with no I/O. Send None for a member that abstained or failed.
@@ -258,7 +262,7 @@ class Policy:
         ('a', 'b')
         """
         objects: Mapping[str, Any] = vars(self).get("_objects", {})
-        route = self._route_for(group, text)
+        route = self.route(None if group is None else str(group), text)
         replies: dict[str, Reply] = {}
 
         def ballot_of(name: str) -> Ballot:
@@ -291,12 +295,7 @@ class Policy:
             given[name] = callback(objects.get(name, name))
             return as_ballot(given[name])
 
-        return given.get(Policy(self._route_for(group, text)).decide(ask).member)
-
-    def _route_for(self, group: object, text: str | None) -> Route:
-        if self.by_text and text is None:
-            raise ValueError("this policy routes by the request's text, so give text=...")
-        return self.route(None if group is None else str(group), text)
+        return given.get(self.decide(ask, None if group is None else str(group), text).member)
 
     def with_objects(self, objects: Mapping[str, Any]) -> "Policy":
         """A copy that deals in the caller's own candidates. They are no part of the stored form."""
