@@ -6,24 +6,27 @@ import resource
 import signal
 import socket
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 import uvloop
 from pydantic import Field
 
+from esel.core.budget import as_dollars, in_dollars
 from esel.core.errors import InputError
-from esel.core.settings import Count, Number, Strict, Whole
+from esel.core.settings import Count, Names, Number, Strict, Whole
 from esel.core.terminal import tell
 from esel.models.backends.credentials import check_credentials
 from esel.models.config.models import Seconds
 from esel.models.replicas.scheduler import Cluster
-from esel.serving.guards import listen, server_key
+from esel.serving.checker import CheckerFlags
+from esel.serving.guards import Callers, listen, server_key
 from esel.serving.lifecycle import ServerOptions, run_server
-from esel.serving.methods import Checker, method_for
+from esel.serving.referee import Referee
 from esel.serving.server import ServerLimits
 from esel.serving.service import Service
+from esel.serving.spending import Allowance, Purse
 from esel.serving.system import open_system
 
 MOST_FILES = 1 << 16
@@ -41,23 +44,41 @@ class ServeSettings(Strict):
     timeout: Seconds | None = None
     max_requests: Count = 512
     max_request_mb: Annotated[Number, Field(gt=0, le=1024)] = 4
+    budget: str | None = None
+    budget_file: Path | None = None
+    allow_origin: Names = ()
+    stop_timeout: Annotated[Number, Field(ge=0)] = 20
 
 
 def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any]], None]) -> None:
     """Returns once a signal has stopped the server."""
     host = settings.host.strip("[]")
-    key, system = server_key(host), open_system(path, settings.config, has_checker=bool(settings.checker))
+    callers, allowance = (
+        Callers(server_key(host), settings.allow_origin),
+        None if settings.budget is None else Allowance.parse(settings.budget),
+    )
+    if settings.budget_file and not allowance:
+        raise InputError("--budget-file is only for --budget.")
+    system = open_system(path, settings.config, has_checker=bool(settings.checker))
     if not settings.checker and (settings.checker_concurrency or settings.checker_timeout):
         raise InputError("--checker-concurrency and --checker-timeout are only for --checker.")
     checker = (
-        Checker(settings.checker, settings.checker_concurrency, settings.checker_timeout) if settings.checker else None
+        CheckerFlags(settings.checker, settings.checker_concurrency, settings.checker_timeout)
+        if settings.checker
+        else None
     )
-    service = Service(system, method_for(system, checker), _log)
+    service = Service(system, Referee(system, checker), _log)
     for name, model in service.roster.models.items():
         check_credentials(model, service.roster.places[name])
     with ExitStack() as stack:
         listener = stack.enter_context(listen(host, settings.port))
-        for text in (service.method.description, *system.notes):
+        if allowance:
+            if gaps := service.roster.price_gaps():
+                raise InputError("\n".join(f"{gap} --budget needs it." for gap in gaps))
+            file = settings.budget_file or system.folder / "spending.sqlite"
+            service.purse = stack.enter_context(closing(Purse(allowance, file)))
+        notes = [service.referee.description, *system.notes]
+        for text in (*notes, spending := _about_spending(service)):
             _log(text)
         cluster = None
         if (local := service.roster.local()).models:
@@ -68,19 +89,32 @@ def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any
         about = {
             "url": f"http://{f'[{host}]' if ':' in host else host or '0.0.0.0'}:{listener.getsockname()[1]}/v1",
             "model": system.name,
-            "method": service.method.name,
+            "method": service.referee.method,
             "members": system.committee,
             "fields": service.reader.text_fields,
-            "needs_key": bool(key),
-            "notes": [service.method.description, *system.notes],
+            "needs_key": bool(callers.key),
+            "budget": allowance and {"dollars": as_dollars(allowance.money), "period": allowance.period},
+            "spending": spending,
+            "stop_timeout": settings.stop_timeout,
+            "notes": notes,
         }
-        limits = ServerLimits(settings.max_requests, int(settings.max_request_mb * 2**20))
+        limits = ServerLimits(settings.max_requests, int(settings.max_request_mb * 2**20), settings.stop_timeout)
         _allow_many_connections()
         uvloop.run(
             _run(
-                service, listener, cluster, ServerOptions(limits, key, settings.timeout, _log, lambda: on_ready(about))
+                service,
+                listener,
+                cluster,
+                ServerOptions(limits, callers, settings.timeout, _log, lambda: on_ready(about)),
             )
         )
+
+
+def _about_spending(service: Service) -> str:
+    if not (purse := service.purse):
+        return "Its spending has no cap. To set one, give --budget, such as --budget 20/day."
+    gpus = " GPU time is not counted." if service.roster.charges_gpu_time else ""
+    return f"It spends at most {purse.allowance}, of which {in_dollars(as_dollars(purse.spent))} is gone.{gpus}"
 
 
 async def _run(service: Service, listener: socket.socket, cluster: Cluster | None, options: ServerOptions) -> None:

@@ -2,7 +2,9 @@
 
 import json
 import os
-from typing import Any
+from typing import Annotated, Any
+
+from typer import Option
 
 from esel.cli.flags import Address, JsonFlag, given, text_flag, with_flags
 from esel.cli.output import reporting
@@ -22,6 +24,12 @@ SERVING = {
     "timeout": text_flag("SECONDS", "Skip a member that takes longer, with its wait in the queue."),
     "max_requests": text_flag("N", "Answer 429 while this many requests are open. [default: 512]"),
     "max_request_mb": text_flag("MB", "Answer 413 to a larger request. [default: 4]"),
+    "budget": text_flag("DOLLARS/PERIOD", "Spend at most this in each hour, day, week or month, such as 20/day."),
+    "budget_file": text_flag("FILE", "Keep the spending here. [default: spending.sqlite in the run folder]"),
+    "allow_origin": Annotated[
+        list[str] | None, Option(metavar="ORIGIN", help="Let web pages call from here, such as http://localhost:5173.")
+    ],
+    "stop_timeout": text_flag("SECONDS", "After SIGTERM, wait this long for open requests. [default: 20]"),
 }
 
 

@@ -23,6 +23,7 @@ class Answer:
     cached_tokens: int = 0  # of the input. It only lowers the cost, so ledgers do not keep it.
     seconds: float | None = field(default=None, compare=False)  # from sending its last attempt to the reply
     cache_write_tokens: int = 0  # of the input
+    reasoning_tokens: int = field(default=0, compare=False)  # of the output; only for a client of the server
     served: str | None = field(default=None, compare=False)  # the model that an endpoint says gave it
     tool_calls: tuple[dict[str, Any], ...] = field(default=(), hash=False)  # as chat completions has them
     refusal: str | None = None

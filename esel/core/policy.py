@@ -52,6 +52,7 @@ class Compare(NamedTuple):
 # says that there is a reply.
 Step: TypeAlias = list[str] | Read | Compare
 Play: TypeAlias = Generator[Step, Any, Decision]
+Known: TypeAlias = Mapping[Any, Any]  # each member's ballot by its name, and the reply to each other step by that step
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,52 @@ class Route:
 
     def play(self) -> Play:
         return {"vote": self._vote, "cascade": self._cascade, "knockout": self._knockout}[self.kind]()
+
+    def resume(self, known: Known) -> Step | Decision:
+        """Play it as far as what is known allows. Returns the first step that lacks its reply, or the decision."""
+        play = self.play()
+        reply: object = None
+        try:
+            while True:
+                if isinstance(step := play.send(reply), list):
+                    if not all(member in known for member in step):
+                        return step
+                    reply = [known[member] for member in step]
+                elif step in known:
+                    reply = known[step]
+                else:
+                    return step
+        except StopIteration as end:
+            decision: Decision = end.value
+            return decision
+
+    def stands(self, decision: Decision, known: Known) -> bool:
+        """Whether a decision needs none of the members that are not known, although it was made as if they had failed.
+
+        They could not turn a vote. In a cascade, a later member's reply is as good as theirs would have been.
+        """
+        absent = [seat for seat, member in enumerate(self.members) if member not in known]
+        if all(seat >= len(decision.asked) for seat in absent):
+            return True
+        if self.kind == "cascade" and decision.member:
+            return all(seat < self.members.index(decision.member) or seat >= len(decision.asked) for seat in absent)
+        if self.kind != "vote":
+            return False
+        totals: dict[str, int] = {}
+        for member, weight in zip(self.members, self.weights, strict=True):
+            if ballot := known.get(member):
+                totals[ballot] = totals.get(ballot, 0) + weight
+        lead = totals.pop(decision.answer or "", 0) - max([0, *totals.values()])
+        return lead > sum(abs(self.weights[seat]) for seat in absent)
+
+    def is_final(self, member: str, known: Known) -> bool:
+        """Whether this member's reply will be the one, whatever it says. It can then be passed on as it is written."""
+        others = [each for each in self.members if each != member]
+        if self.kind != "cascade":
+            return all(each in known and not known[each] for each in others)
+        guesses: dict[Any, Any] = {each: each for each in self.members} | {Read(member): None}
+        outcome = self.resume(guesses | {Read(each): math.inf for each in others} | dict(known))
+        return isinstance(outcome, Decision) and outcome.member == member
 
     def _vote(self) -> Play:
         """Members are asked together only where each of them is needed whatever the others say.

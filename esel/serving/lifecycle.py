@@ -15,6 +15,7 @@ from esel.models.replicas.scheduler import Cluster, ReplicaScheduler
 from esel.models.roster import Roster
 from esel.models.workers import Worker
 from esel.serving.clients import Client, EndpointClient, WorkerClient
+from esel.serving.guards import Callers
 from esel.serving.server import Server, ServerLimits
 from esel.serving.service import Service
 
@@ -25,7 +26,7 @@ NOTE_SECONDS = 0.5
 @dataclass(frozen=True)
 class ServerOptions:
     limits: ServerLimits
-    key: str | None
+    callers: Callers
     timeout: float | None  # for one member; by default its model's own
     log: Callable[[str], None]
     on_ready: Callable[[], None]
@@ -58,7 +59,7 @@ async def run_server(
 ) -> None:
     """The first item in `stops` lets open requests finish, and a second abandons them."""
     async with AsyncExitStack() as stack:
-        stack.callback(service.method.close)
+        stack.callback(service.referee.close)
         scheduler = None
         if cluster:
             scheduler = ReplicaScheduler(service.roster.local(), cluster, _Unmetered())
@@ -69,14 +70,21 @@ async def run_server(
             stack.push_async_callback(worker.close)
         workers: dict[str, Worker] = {**functions, **(scheduler.replica_sets if scheduler else {})}
         for name in service.roster.limits:
-            service.clients[name] = await _client(service.roster, name, workers, options.timeout)
-            stack.push_async_callback(service.clients[name].close)
-        server = Server(service, options.limits, options.key)
+            client = await _client(service.roster, name, workers)
+            stack.push_async_callback(client.close)
+            for member in service.members.values():
+                if member.model == name:
+                    member.client, member.purse, member.timeout = client, service.purse, options.timeout
+                    stack.push_async_callback(member.close)
+        server = Server(service, options.limits, options.callers)
         await server.start(listener)
         stack.push_async_callback(server.close)
         await _until(stops, _watch(service, server, scheduler, options))
         if server.open_requests:
-            options.log(f"Stopping after {plural(server.open_requests, 'open request')}. Ctrl-C again abandons them.")
+            options.log(
+                f"Stopping after {plural(server.open_requests, 'open request')}, or in "
+                f"{options.limits.stop_seconds:g} s. Ctrl-C again abandons them."
+            )
         await _until(stops, server.drain())
 
 
@@ -90,24 +98,26 @@ async def _until(stops: asyncio.Queue[None], work: Coroutine[Any, Any, None]) ->
             task.cancel()
 
 
-async def _client(roster: Roster, name: str, workers: Mapping[str, Worker], timeout: float | None) -> Client:
+async def _client(roster: Roster, name: str, workers: Mapping[str, Worker]) -> Client:
     model, limits = roster.models.get(name), roster.limits[name]
     if not isinstance(model, OpenAIConfig):
-        seconds = timeout or (model.timeout if model else FUNCTION_SECONDS)
-        return WorkerClient(workers[name], limits.slots, seconds, limits.retries)
+        seconds = model.timeout if model else FUNCTION_SECONDS
+        return WorkerClient(workers[name], limits.slots, seconds, cancels=bool(model))
     try:
         untimed = model.model_copy(update={"timeout": 0})  # the client keeps the time
-        return EndpointClient(await load_backend(untimed), model, timeout)
+        return EndpointClient(await load_backend(untimed), model)
     except InputError as error:
         raise InputError(f"{roster.places[name]}: {error}.") from None
 
 
 async def _watch(service: Service, server: Server, scheduler: ReplicaScheduler | None, options: ServerOptions) -> None:
     """Announce the server once its models have loaded, and tell of restarts. It ends only if one does not load."""
-    loading = asyncio.gather(*(client.loaded() for client in service.clients.values()))
+    loading = asyncio.gather(*(member.client.loaded() for member in service.members.values()))
     try:
         while True:
             await (asyncio.sleep(NOTE_SECONDS) if server.loaded else asyncio.wait([loading], timeout=NOTE_SECONDS))
+            if service.purse:
+                service.purse.tidy()
             while scheduler and scheduler.notes:
                 options.log(scheduler.notes.pop(0))
             if loading.done() and not server.loaded:

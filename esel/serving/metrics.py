@@ -1,8 +1,12 @@
 """What the server has done, for Prometheus. No label takes its value from a request, so their number is fixed."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily
+from prometheus_client.registry import Collector
 
 from esel.core.calls import Answer, Response
 
@@ -10,6 +14,8 @@ SECONDS = (0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 120.0, 3
 MEANINGS = {
     "calls": "Calls to a member or the judge",
     "failures": "Calls that gave no reply",
+    "abandoned": "Calls that were ended because nobody waited for them",
+    "late": "Calls that a request went on without",
     "wins": "Replies that were returned",
     "input_tokens": "Tokens read",
     "output_tokens": "Tokens written",
@@ -17,35 +23,57 @@ MEANINGS = {
 }
 
 
-class Metrics:
+@dataclass(slots=True)
+class MemberMetrics:
+    """Plain numbers, since one thread counts them and Prometheus's own counters each take a lock."""
+
+    seconds: Histogram
+    calls: int = 0
+    failures: int = 0
+    abandoned: int = 0
+    late: int = 0
+    wins: int = 0
+    input_tokens: int = 0
+    output_tokens: int = 0
+    dollars: float = 0
+
+    def count(self, response: Response | None, seconds: float) -> None:
+        self.calls += 1
+        self.seconds.observe(seconds)
+        if isinstance(response, Answer):
+            self.input_tokens += response.input_tokens
+            self.output_tokens += response.output_tokens
+        elif response:
+            self.failures += 1
+        else:
+            self.abandoned += 1
+
+
+class Metrics(Collector):
     """Owns the counts, and a registry that exports them."""
 
     def __init__(self, members: Iterable[str]) -> None:
         registry = self.registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        self.open_requests = Gauge("esel_open_requests", "Chat requests being answered", registry=registry)
-        self.requests = Counter("esel_requests", "Chat requests, by HTTP status", ["status"], registry=registry)
-        self.requests.labels(200)
+        self.open_requests = Gauge("esel_open_requests", "Requests being answered", registry=registry)
+        self.up = Gauge("esel_member_up", "0 while a member is down or loading", ["member"], registry=registry)
+        self.requests = Counter({200: 0})
         self.seconds = Histogram(
-            "esel_request_seconds", "Time for a chat request that was let in", buckets=SECONDS, registry=registry
+            "esel_request_seconds", "Time for a request that was let in", buckets=SECONDS, registry=registry
         )
-        self._call_seconds = Histogram(
+        seconds = Histogram(
             "esel_member_seconds", "Time for a call, with its wait", ["member"], buckets=SECONDS, registry=registry
         )
-        counters = {
-            key: Counter(f"esel_member_{key}", text, ["member"], registry=registry) for key, text in MEANINGS.items()
-        }
-        self.members = {name: {key: each.labels(name) for key, each in counters.items()} for name in members}
-        for name in self.members:
-            self._call_seconds.labels(name)  # so that it is exported before its first call
+        self.members = {name: MemberMetrics(seconds.labels(name)) for name in members}
+        registry.register(self)
 
-    def count(self, member: str, response: Response, seconds: float, dollars: float | None) -> None:
-        counters = self.members[member]
-        counters["calls"].inc()
-        counters["dollars"].inc(dollars or 0)
-        self._call_seconds.labels(member).observe(seconds)
-        if isinstance(response, Answer):
-            counters["input_tokens"].inc(response.input_tokens)
-            counters["output_tokens"].inc(response.output_tokens)
-        else:
-            counters["failures"].inc()
+    def collect(self) -> Iterator[CounterMetricFamily]:
+        requests = CounterMetricFamily("esel_requests", "Requests for a reply, by HTTP status", labels=["status"])
+        for status, count in self.requests.items():
+            requests.add_metric([str(status)], count)
+        yield requests
+        for key, meaning in MEANINGS.items():
+            family = CounterMetricFamily(f"esel_member_{key}", meaning, labels=["member"])
+            for name, counts in self.members.items():
+                family.add_metric([name], getattr(counts, key))
+            yield family

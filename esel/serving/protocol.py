@@ -1,54 +1,85 @@
-"""OpenAI's chat completions, as a server reads and writes them."""
+"""A request in OpenAI's chat completions protocol. Each key is passed on, refused by name, or a mere label."""
 
 import json
-import random
-import time
-from collections.abc import Sequence
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from esel.core.calls import Answer, Messages
+from esel.core.calls import Messages
+from esel.serving.errors import invalid, unsupported
 
 ROLES = ("system", "developer", "user", "assistant", "tool")
-ERROR_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
+TOOL_TYPES = ("function", "custom")
+NOT_STORED = "this server stores nothing. Send the whole conversation with each request."
+REFUSED = {
+    "functions": "give `tools` in its place.",
+    "function_call": "give `tool_choice` in its place.",
+    "audio": "replies are text.",
+    "web_search_options": "this server runs no tools of its own.",
+}
+# These may have only the values that ask for nothing.
+ONLY: dict[str, tuple[list[Any], str]] = {
+    "n": ([1], "a request gets one reply."),
+    "store": ([False], NOT_STORED),
+    "modalities": ([["text"]], "replies are text."),
+    "service_tier": (["auto", "default"], "each member is called in the tier that it was priced in."),
+}
+
+Tokens = Annotated[int, Field(gt=0)]
 
 
-class ApiError(Exception):
-    """A reply other than a completion. Its message goes to the client."""
+class Options(BaseModel):
+    """What a client may set for the members. Other keys could change what a call costs, or which model takes it."""
 
-    def __init__(self, status: int, code: str, message: str, param: str | None = None) -> None:
-        super().__init__(message)
-        self.status, self.code, self.param = status, code, param
+    model_config = ConfigDict(strict=True, extra="forbid")
 
-    def body(self) -> dict[str, Any]:
-        kind = ERROR_TYPES.get(self.status, "server_error" if self.status >= 500 else "invalid_request_error")
-        return {"error": {"message": str(self), "type": kind, "param": self.param, "code": self.code}}
+    tools: list[dict[str, Any]] | None = None
+    tool_choice: Literal["none", "auto", "required"] | dict[str, Any] | None = None
+    parallel_tool_calls: bool | None = None
+    response_format: dict[str, Any] | None = None
+    stop: str | list[str] | None = None
+    max_tokens: Tokens | None = None
+    max_completion_tokens: Tokens | None = None
+    temperature: float | None = None
+    top_p: float | None = None
+    top_k: int | None = None
+    min_p: float | None = None
+    seed: int | None = None
+    frequency_penalty: float | None = None
+    presence_penalty: float | None = None
+    repetition_penalty: float | None = None
+    logit_bias: dict[str, float] | None = None
+    logprobs: bool | None = None
+    top_logprobs: int | None = None
+    reasoning_effort: str | None = None
+    verbosity: str | None = None
+    user: str | None = None
+    safety_identifier: str | None = None
+    prompt_cache_key: str | None = None
+    prompt_cache_retention: str | None = None
 
 
-def invalid(param: str | None, message: str) -> ApiError:
-    return ApiError(400, "invalid_request", message, param)
+class _Body(Options):
+    model: Any = None
+    messages: Messages | None = None
+    fields: dict[str, Any] | None = None
+    stream: bool | None = None
+    stream_options: dict[str, Any] | None = None
+    metadata: Any = None
 
 
-class ChatRequest(BaseModel):
-    model_config = ConfigDict(strict=True, extra="allow")
+_OPTIONS = frozenset(Options.model_fields)
 
-    messages: Messages = []
-    fields: dict[str, Any] = {}
-    tools: list[Any] = []
-    stream: bool = False
-    stream_options: dict[str, Any] = {}
-    n: Literal[1] = 1
 
-    @model_validator(mode="before")
-    @classmethod
-    def _without_nulls(cls, body: Any) -> Any:
-        return {key: value for key, value in body.items() if value is not None} if isinstance(body, dict) else body
-
-    @property
-    def ignored(self) -> list[str]:
-        """The parts of it that no member is sent."""
-        return [key for key in self.model_extra or () if key not in ("model", "user")]
+@dataclass(slots=True)
+class ChatRequest:
+    messages: Messages
+    fields: dict[str, Any]
+    options: dict[str, Any]
+    stream: bool
+    wants_usage: bool  # in a stream
+    ignored: list[str]  # labels that no member is sent, and on which no reply depends
 
 
 def _refuse_constant(name: str) -> None:
@@ -58,23 +89,58 @@ def _refuse_constant(name: str) -> None:
 _DECODER = json.JSONDecoder(parse_constant=_refuse_constant)
 
 
-def read_request(raw: bytes) -> ChatRequest:
+def read_body(raw: bytes) -> dict[str, Any]:
+    """A null is as good as no key."""
     try:
-        request = ChatRequest.model_validate(_DECODER.decode(raw.decode("utf-8-sig")))
-    except ValidationError as error:
-        fault = error.errors()[0]
-        if not (param := "".join(f"[{key}]" if isinstance(key, int) else key for key in fault["loc"])):
-            raise invalid(None, "The body must be a JSON object.") from None
-        raise invalid(param, f"`{param}` {fault['msg'].removeprefix('Input ')}.") from None
+        body = _DECODER.decode(raw.decode().removeprefix("\ufeff"))
     except (ValueError, RecursionError) as error:
         raise invalid(None, f"The body is not valid JSON in UTF-8 ({error}).") from None
-    if not (request.messages or request.fields):
+    if not isinstance(body, dict):
+        raise invalid(None, "The body must be a JSON object.")
+    return {key: value for key, value in body.items() if value is not None}
+
+
+def checked(body: dict[str, Any], shape: type[BaseModel], only: dict[str, tuple[list[Any], str]]) -> dict[str, Any]:
+    """The body, less the keys that ask for nothing."""
+    for key in only.keys() & body.keys():
+        if body[key] not in only[key][0]:
+            raise unsupported(key, only[key][1])
+        body = {other: value for other, value in body.items() if other != key}
+    try:
+        shape.model_validate(body)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key, *way = fault["loc"] or ("body",)
+        param = "".join([str(key), *(f"[{step}]" for step in way if isinstance(step, int))])
+        if fault["type"] == "extra_forbidden":
+            why = REFUSED.get(param, "this server does not pass it on. If members take it, put it in their sampling.")
+            raise unsupported(param, why) from None
+        raise invalid(param, f"`{param}` {fault['msg'].removeprefix('Input ')}.") from None
+    return body
+
+
+def read_chat(body: dict[str, Any]) -> ChatRequest:
+    body = checked(body, _Body, ONLY)
+    messages, fields = body.get("messages", []), body.get("fields", {})
+    if not (messages or fields):
         raise invalid("messages", "Give at least one message, or the task's fields under `fields`.")
-    for number, message in enumerate(request.messages):
-        if message.get("role") not in ROLES:
-            raise invalid(f"messages[{number}]", f"Each message needs a role, one of: {', '.join(ROLES)}.")
-        check_content(message.get("content"), f"messages[{number}].content")
-    return request
+    for number, message in enumerate(messages):
+        check_message(message, f"messages[{number}]")
+    options = {key: value for key, value in body.items() if key in _OPTIONS and value not in ([], {})}
+    for number, tool in enumerate(options.get("tools", ())):
+        if (kind := tool.get("type")) not in TOOL_TYPES or not isinstance(tool.get(kind), dict):
+            raise unsupported(f"tools[{number}]", 'give {"type": "function", "function": {...}}, or a custom tool.')
+    wants_usage = bool(body.get("stream_options", {}).get("include_usage"))
+    ignored = ["metadata"] if body.get("metadata") else []
+    return ChatRequest(messages, fields, options, body.get("stream", False), wants_usage, ignored)
+
+
+def check_message(message: dict[str, Any], param: str) -> None:
+    if message.get("role") not in ROLES:
+        raise invalid(param, f"Each message needs a role, one of: {', '.join(ROLES)}.")
+    if (calls := message.get("tool_calls")) and not (isinstance(calls, list) and all(type(c) is dict for c in calls)):
+        raise invalid(f"{param}.tool_calls", "A message's tool_calls must be a list of objects.")
+    check_content(message.get("content"), param)
 
 
 def check_content(content: Any, param: str) -> None:
@@ -84,7 +150,7 @@ def check_content(content: Any, param: str) -> None:
         kind = part.get("type") if isinstance(part, dict) else None
         if kind == "image_url" and isinstance(part.get("image_url"), dict):
             check_image(part["image_url"].get("url"), param)
-        elif not (kind == "text" and isinstance(part.get("text"), str)):
+        elif not (kind in ("text", "refusal") and isinstance(part.get(kind), str)):
             raise invalid(param, "A message's content must be text, or a list of text and image_url parts.")
 
 
@@ -92,64 +158,3 @@ def check_image(url: Any, param: str) -> None:
     """A path or an address would let a client have the server, or a model beside it, read what the client cannot."""
     if not (isinstance(url, str) and url.startswith("data:image/")):
         raise invalid(param, "Send an image as a data: URL. This server reads no files and fetches no addresses.")
-
-
-def usage_of(answers: Sequence[Answer]) -> dict[str, Any]:
-    read = written = cached = 0
-    for answer in answers:
-        read, written, cached = (
-            read + answer.input_tokens,
-            written + answer.output_tokens,
-            cached + answer.cached_tokens,
-        )
-    counts = {"prompt_tokens": read, "completion_tokens": written, "total_tokens": read + written}
-    return {**counts, "prompt_tokens_details": {"cached_tokens": cached}}
-
-
-def choice_of(answer: Answer, *, may_call_tools: bool) -> dict[str, Any]:
-    message: dict[str, Any] = {"role": "assistant", "content": answer.as_text or ""}
-    if answer.reasoning:
-        message["reasoning_content"] = answer.reasoning
-    finish = "length" if answer.truncated else "stop"
-    text, _, last_line = message["content"].rpartition("\n")
-    if may_call_tools and (calls := _tool_calls(last_line)):
-        message |= {"content": text.removesuffix("\n") or None, "tool_calls": calls}
-        finish = "tool_calls"
-    return {"index": 0, "message": message, "logprobs": None, "finish_reason": finish}
-
-
-def _tool_calls(line: str) -> list[dict[str, Any]]:
-    """A backend gives them as the last line of a reply's text."""
-    try:
-        calls = json.loads(line)
-    except (ValueError, RecursionError):
-        return []
-    return calls if isinstance(calls, list) and all(isinstance(c, dict) and "function" in c for c in calls) else []
-
-
-def _heading(kind: str, model: str) -> dict[str, Any]:
-    return {
-        "id": f"chatcmpl-{random.getrandbits(96):024x}",
-        "object": kind,
-        "created": int(time.time()),
-        "model": model,
-    }
-
-
-def completion(model: str, choice: dict[str, Any], usage: dict[str, Any], record: dict[str, Any]) -> bytes:
-    return json.dumps(
-        {**_heading("chat.completion", model), "choices": [choice], "usage": usage, "esel": record}
-    ).encode()
-
-
-def events(model: str, choice: dict[str, Any], usage: dict[str, Any] | None, record: dict[str, Any]) -> bytes:
-    """The same reply as server-sent events. No reply can begin before the winner is known, so it is one piece."""
-    heading, delta = _heading("chat.completion.chunk", model), dict(choice["message"])
-    if "tool_calls" in delta:
-        delta["tool_calls"] = [{**call, "index": index} for index, call in enumerate(delta["tool_calls"])]
-    chunks: list[dict[str, Any]] = [
-        {"choices": [{"index": 0, "delta": delta, "finish_reason": None}]},
-        {"choices": [{"index": 0, "delta": {}, "finish_reason": choice["finish_reason"]}], "esel": record},
-        *([{"choices": [], "usage": usage}] if usage else []),
-    ]
-    return "".join([*(f"data: {json.dumps(heading | chunk)}\n\n" for chunk in chunks), "data: [DONE]\n\n"]).encode()

@@ -1,8 +1,9 @@
 """What a run folder says to serve: the result, and the config of its members."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+import sqlite3
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,24 +16,35 @@ from esel.models.config.project import Setup
 from esel.models.config.stored import LACKING, read_stored_config, stored_config_path
 from esel.selection.results.shipped import worse_vote
 from esel.store.details import Deployment
+from esel.store.ledger import ledger_path
+from esel.store.ledger_reading import open_read_only
 from esel.store.runs import CONTRADICTED, FinishedRun, open_run
 
 WAY_FORWARD = "Give --config with the config that it was run from."
 NO_GRADER = (
-    "This folder does not record its grader, so replies are compared as whole texts. "
-    "To compare the answers that the grader reads in them, give --config."
+    "This result does not record its grader, so replies are compared as whole texts. "
+    "To compare the answers that a grader reads in them, give a --config that has it."
 )
+WHOLE_TEXTS = {"type": "contains", "gold": "gold"}
+AS_IT_CAME = "as-it-came"
+EARLIER_TIMES = 50
 
 
 @dataclass(frozen=True)
 class System:
-    name: str  # as clients see it
+    folder: Path
     result: Result
     members: list[str]  # in the order of the cheapest cascade, where a report has worked that out
     setup: Setup
     notes: list[str]
     knows_scorer: bool = True  # `setup` has the run's grader or judge
     replaces_vote: bool = False  # its one member is the best single candidate, which beat the committee's vote
+    times: Mapping[str, list[float]] = field(default_factory=dict)  # of some of each member's calls in the run
+
+    @property
+    def name(self) -> str:
+        """As clients see it."""
+        return self.folder.resolve().name
 
     @property
     def committee(self) -> list[str]:
@@ -65,20 +77,47 @@ def open_system(path: Path, config: Path | None = None, *, has_checker: bool = F
 
 
 def _system(path: Path, run: FinishedRun, members: list[str], config: Path | None) -> System:
-    name, stored = run.folder.resolve().name, stored_config_path(run.details_file)
+    folder, stored = run.folder, stored_config_path(run.details_file)
     if config is None and not stored.exists():
-        return System(name, run.result, members, _from_deployments(run), [], knows_scorer=False)
+        return System(folder, run.result, members, _from_deployments(run), [], knows_scorer=False)
     if config is None:
-        system = System(name, run.result, members, read_stored_config(stored), [])
+        system = System(folder, run.result, members, read_stored_config(stored), [], times=_times(folder, members))
         if masked := _masked(system):
             raise InputError(f"{path}: a key or a key's command for {masked} is not kept in the folder. {WAY_FORWARD}")
         return system
-    setup = Setup(config, {})
-    if absent := [member for member in members if member not in setup.pairings]:
-        raise InputError(f"{config}: it has no candidate {absent[0]!r}. {suggest(absent[0], setup.pairings)}")
-    system = System(name, run.result, members, setup, [])
+    setup, knows_scorer = _given_config(config, members)
+    system = System(folder, run.result, members, setup, [], knows_scorer, times=_times(folder, members))
     system.notes.extend(_changes(system, run.deployments, config))
     return system
+
+
+def _given_config(path: Path, members: Sequence[str]) -> tuple[Setup, bool]:
+    """And whether it has a grader or a judge. Only `models` is needed: with no prompt, a request goes as it came."""
+    file = YamlFile(path)
+    data, has_scorer = file.data, bool(file.data.get("grader") or file.data.get("judge"))
+    data.update({"tasks": "tasks", "k": 1, **({} if has_scorer else {"grader": WHOLE_TEXTS})} | data)
+    data["prompts"] = data.get("prompts") or {AS_IT_CAME: {"messages": "messages"}}
+    setup = Setup(file, {})
+    for member in members:
+        if member in setup.pairings:
+            continue
+        models = setup.config.models
+        names = [name for name in models if name == member] or [name for name in models if models[name].model == member]
+        found = [each for each in setup.pairings.values() if each.model in names]
+        found = found or list(filter(None, [setup.pairings.get(f"{member.rpartition('/')[0]}/{AS_IT_CAME}")]))
+        if len(found) != 1:
+            why = "it has no candidate" if not found else "it has several candidates that could be"
+            raise InputError(f"{path}: {why} {member!r}. {suggest(member, [*models, *setup.pairings])}")
+        setup.pairings[member] = found[0]
+    return setup, has_scorer
+
+
+def _times(folder: Path, members: Sequence[str]) -> dict[str, list[float]]:
+    """From the ledger, if there is one that has them. They say when a call is late until the server has its own."""
+    query = "SELECT seconds FROM answers WHERE candidate = ? AND seconds IS NOT NULL ORDER BY id DESC LIMIT ?"
+    with suppress(sqlite3.Error), closing(open_read_only(ledger_path(folder))) as ledger:
+        return {name: [each for (each,) in ledger.execute(query, (name, EARLIER_TIMES))] for name in members}
+    return {}
 
 
 def _masked(system: System) -> str | None:
@@ -128,7 +167,7 @@ def _from_deployments(run: FinishedRun) -> Setup:
         source = "recorded results" if run.details.origin == "table" else "a Python function"
         raise InputError(
             f"{run.folder}: this result was chosen from {source}, so it does not say how to call its members. "
-            f"Give --config with a config whose candidates (MODEL/PROMPT) include {', '.join(run.result.committee)}."
+            f"Give --config with a config whose models include {', '.join(run.result.committee)}."
         )
     models: dict[str, dict[str, Any]] = {}
     variables: dict[str, Any] = {}
@@ -142,6 +181,5 @@ def _from_deployments(run: FinishedRun) -> Setup:
         if each.headers:
             section["headers"] = {header["name"]: header["env"] for header in each.headers}
         variables |= each.vars or {}
-    whole_texts = {"type": "contains", "gold": "gold"}
-    values = {"tasks": "tasks", "k": 1, "models": models, "vars": variables, "grader": whole_texts}
+    values = {"tasks": "tasks", "k": 1, "models": models, "vars": variables, "grader": WHOLE_TEXTS}
     return Setup(YamlFile(run.details_file, values), {}, Path.cwd())

@@ -1,27 +1,71 @@
 """Turns a chat request into a task, and the task into each member's request. Its text is only ever a value."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from esel.core.calls import Messages, Request
 from esel.core.errors import InputError
 from esel.core.inputs.records import Record, as_name, is_blank, unpacked
 from esel.core.inputs.templates import Template
-from esel.serving.protocol import ChatRequest, check_content, check_image, invalid
+from esel.models.backends.optional_keys import LABELS
+from esel.models.config.models import OpenAIConfig
+from esel.models.config.prompts import Prompt, with_system_merged
+from esel.serving.conversation import IdMaker, id_maker, joined, reworded, text_and_images, tidied, with_ids
+from esel.serving.errors import invalid
+from esel.serving.protocol import ChatRequest, check_image, check_message
 from esel.serving.system import System
 
 PLACE = "the request"
 USUAL_FIELDS = ("question", "prompt", "input", "text")  # tried first, where the message could fill several
+LIMITS = ("max_completion_tokens", "max_tokens")
+ABOUT_TOOLS = ("tool_choice", "parallel_tool_calls")
+
+
+class _Asking(NamedTuple):
+    """How one member is asked."""
+
+    prompt: Prompt
+    sampling: dict[str, Any]
+    limit_key: str | None  # the one that it is known to take
+    make_id: IdMaker | None
+    takes_labels: bool
+
+    def options(self, asked: dict[str, Any]) -> dict[str, Any]:
+        """The client's, over the measured ones."""
+        if not asked:
+            return self.sampling
+        options = self.sampling | asked
+        if limits := [key for key in LIMITS if key in asked]:
+            options = {key: value for key, value in options.items() if key not in LIMITS}
+            options[self.limit_key or limits[0]] = asked[limits[0]]
+        if self.sampling.get("logprobs"):  # the policy may read them
+            options["logprobs"] = True
+        unwanted = [*(() if self.takes_labels else LABELS)]
+        if "tools" not in options and options.get("tool_choice", "auto") in ("auto", "none"):
+            unwanted += ABOUT_TOOLS  # they ask for nothing then, and providers refuse them
+        return {key: value for key, value in options.items() if key not in unwanted}
 
 
 @dataclass(slots=True)
 class ServedTask:
+    chat: ChatRequest
     record: Record
-    requests: dict[str, Request]  # by member
     marker: str
     group: str | None
-    ignored: list[str]
+    text: str  # what a router reads: the first user message, which every later turn of the conversation repeats
+    has_tools: bool
+    _asking: dict[str, _Asking]
+    _rendered: dict[Prompt, Request]
+
+    def request(self, member: str, *, streams: bool = False) -> Request:
+        asking = self._asking[member]
+        rendered = self._rendered[asking.prompt]
+        messages, options = rendered.messages, self.chat.options
+        if asking.make_id and len(messages) > 2 and any("tool_calls" in each for each in messages):
+            messages = with_ids(messages, asking.make_id)
+        return Request(messages, asking.options(rendered.sampling | options), streams=streams)
 
 
 class TaskReader:
@@ -31,10 +75,16 @@ class TaskReader:
         """`other_fields` are those that a judge reads, the first of which is its question."""
         setup, config = system.setup, system.setup.config
         pairings = [setup.pairings[member] for member in system.members]
-        self._members = [
-            (member, setup.prompt_of(member, for_clients=True), setup.sampling_of(member)) for member in system.members
-        ]
-        self._prompts = list(dict.fromkeys(prompt for _, prompt, _ in self._members))
+        alone = len({pairing.model for pairing in pairings}) == 1
+        self._asking = {}
+        for member in system.members:
+            model, sampling = setup.model_of(member), setup.sampling_of(member)
+            at_openai = isinstance(model, OpenAIConfig) and "//api.openai.com/" in model.base_url
+            limit_key = next((key for key in LIMITS if key in sampling), LIMITS[0] if at_openai else None)
+            prompt, make_id = setup.prompt_of(member, for_clients=True), id_maker(model.model, alone=alone)
+            self._asking[member] = _Asking(prompt, sampling, limit_key, make_id, isinstance(model, OpenAIConfig))
+        self._prompts = list(dict.fromkeys(each.prompt for each in self._asking.values()))
+        self._samples_tools = any(each.sampling.get("tools") for each in self._asking.values())
         marker, group = getattr(config.grader, "marker", None), config.fields.group or "group"
         self._marker = Template(marker, "the grader's marker", setup.variables) if marker else None
         self._group = Template(group, "fields.group", setup.variables) if "{{" in group else group
@@ -48,37 +98,37 @@ class TaskReader:
             used - self._conversations - self._images - self._tools,
             key=lambda name: (name not in in_prompts, name not in USUAL_FIELDS, name),
         )
-        # A prompt with both adds the last user message itself, after the conversation.
-        self._adds_last_message = any(pairing.prompt.messages and pairing.prompt.user for pairing in pairings)
-        self.uses_tools, self._other_fields = bool(self._tools), other_fields[:1]
+        self._other_fields = other_fields[:1]
 
-    def read(self, request: ChatRequest) -> ServedTask:
+    def read(self, chat: ChatRequest) -> ServedTask:
         """The last user message fills the first field with which every prompt renders. Some may be optional."""
-        messages, given = request.messages, request.fields
+        turns, given = list(map(tidied, chat.messages)), chat.fields
         self._check(given)
-        last = next((place for place in reversed(range(len(messages))) if messages[place]["role"] == "user"), 0)
-        text, images = _parts(messages[last].get("content") if messages and messages[last]["role"] == "user" else "")
-        conversations = self._conversations - given.keys()
-        if conversations and not messages:
+        users = [place for place, turn in enumerate(turns) if turn["role"] == "user"]
+        text, images = text_and_images(turns[users[-1]]["content"] if users else "")
+        if self._conversations - given.keys() and not turns:
             raise invalid("messages", "The members' prompts take a conversation, so give at least one message.")
         missing = [name for name in self.text_fields if name not in given]
-        fillable = missing if text.strip() else []
-        fields = {**dict.fromkeys(self._images, images), **dict.fromkeys(self._tools, request.tools), **given}
+        fillable = missing if text.strip() or images else []
+        fields = {
+            **dict.fromkeys(self._images, None),
+            **dict.fromkeys(self._tools, chat.options.get("tools", [])),
+            **dict.fromkeys(self._conversations, turns),
+            **given,
+        }
         for filled in fillable if fillable and fillable == self.text_fields else [None, *fillable]:
-            turns = messages[:last] if filled and self._adds_last_message else messages
-            own = {**fields, **dict.fromkeys(conversations, turns), **({filled: text} if filled else {})}
+            record = Record(PLACE, fields | {filled: text} if filled else fields)
             try:
-                task = self._task(Record(PLACE, own), request.ignored)
+                rendered = {each: self._render(each, record, turns, users, filled, given) for each in self._prompts}
+                for name in self._other_fields:
+                    record.require(name, "which the judge is shown")
+                marker, group = self._marker.render(record) if self._marker else "", self._group_of(record)
             except InputError as error:
                 fault = str(error)
                 continue
-            if not conversations and len(messages) > bool(filled):
-                task.ignored.append("messages other than the last from the user" if filled else "messages")
-            if request.tools and not self._tools:
-                task.ignored.append("tools")
-            if images and not (self._images or conversations):
-                task.ignored.append("images")
-            return task
+            first = text_and_images(turns[users[0]]["content"])[0] if users else self._text_of(record)
+            has_tools = self._samples_tools or "tools" in chat.options or any(map(given.get, self._tools))
+            return ServedTask(chat, record, marker, group, first, has_tools, self._asking, rendered)
         if len(missing) > 1:
             raise invalid(
                 "fields",
@@ -89,16 +139,37 @@ class TaskReader:
             raise invalid("messages", f"Give a user message with text in it, or `fields.{missing[0]}`.")
         raise invalid("fields", fault)
 
-    def _task(self, record: Record, ignored: list[str]) -> ServedTask:
-        bare = {prompt: prompt.request(record, {}) for prompt in self._prompts}
-        requests = {
-            member: Request(bare[prompt].messages, sampling | bare[prompt].sampling)
-            for member, prompt, sampling in self._members
-        }
-        for name in self._other_fields:
-            record.require(name, "which the judge is shown")
-        marker = self._marker.render(record) if self._marker else ""
-        return ServedTask(record, requests, marker, self._group_of(record), list(ignored))
+    def _render(
+        self, prompt: Prompt, task: Record, turns: Messages, users: list[int], filled: str | None, given: dict[str, Any]
+    ) -> Request:
+        """The client's turns, inside the measured prompt. The request has only the task's own tools for sampling."""
+        turns, opening = list(turns), prompt.opening(task)
+        text, images = text_and_images(turns[users[-1]]["content"] if users else "")
+        blank = bool(filled and images and not text.strip())
+        if (asked := prompt.question(task, may_be_blank=blank)) is not None:
+            if not users or (prompt.conversation and prompt.conversation not in given and filled not in prompt.fields):
+                turns.append(reworded({"role": "user", "content": ""}, asked, prompt.images(task)))
+            else:
+                is_in_prompt = filled in prompt.fields or any(text in each for each in (asked, *_texts(given)))
+                said = asked if is_in_prompt else f"{asked}\n\n{text}"
+                turns[users[-1]] = reworded(turns[users[-1]], said, prompt.images(task))
+            # Each earlier message is put as it was when it was the last, so that a provider's cache holds.
+            if filled in prompt.question_fields and not prompt.conversation and not prompt.fields & given.keys():
+                for place in users[:-1]:
+                    own = Record(PLACE, task.fields | {str(filled): text_and_images(turns[place]["content"])[0]})
+                    with suppress(InputError):
+                        turns[place] = reworded(turns[place], prompt.question(own) or "", [])
+        if prompt.conversation in given:
+            turns = [*map(tidied, prompt.turns(task)), *turns]
+        messages = opening + turns if prompt.conversation else joined(opening, turns)
+        tools = prompt.tools(task)
+        return Request(
+            with_system_merged(messages, task) if prompt.merges_system else messages, {"tools": tools} if tools else {}
+        )
+
+    def _text_of(self, record: Record) -> str:
+        """For a request that has only fields."""
+        return "\n".join(_texts({name: record.fields.get(name) for name in self.text_fields}))
 
     def _check(self, given: dict[str, Any]) -> None:
         """Images and conversations under `fields` are held to the same rules as those in messages."""
@@ -109,21 +180,17 @@ class TaskReader:
         for name in self._conversations & given.keys():
             turns: Messages = unpacked(given[name])
             for turn in turns if isinstance(turns, list) else ():
-                check_content(turn.get("content") if isinstance(turn, dict) else None, f"fields.{name}")
+                check_message(turn if isinstance(turn, dict) else {}, f"fields.{name}")
 
     def _group_of(self, record: Record) -> str | None:
-        """A request that does not say has none, and takes the policy's default route."""
+        """A request that does not say has none."""
         group = record.fields.get("group")
         if group is None and isinstance(self._group, str):
             group = record.get(self._group) if self._group != "group" else None
         elif group is None and isinstance(self._group, Template) and self._group.fields <= record.fields.keys():
             group = self._group.render(record)
-        return None if is_blank(group) else as_name(group)
+        return None if group is None or is_blank(group) else as_name(group)
 
 
-def _parts(content: Any) -> tuple[str, list[str]]:
-    """A message's text, and its images."""
-    if not isinstance(content, list):
-        return content or "", []
-    texts = [part["text"] for part in content if part["type"] == "text"]
-    return "\n".join(texts), [part["image_url"]["url"] for part in content if part["type"] == "image_url"]
+def _texts(fields: dict[str, Any]) -> list[str]:
+    return [value for value in fields.values() if isinstance(value, str)]

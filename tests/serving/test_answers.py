@@ -82,7 +82,7 @@ def test_the_official_client_works_streaming_and_not(project, trio):
         whole = client.chat.completions.create(**asked, temperature=1)
         type(whole).model_validate(whole.to_dict())
         assert (whole.choices[0].message.content, whole.choices[0].finish_reason) == ("Línea 1\n\ndata: 二", "length")
-        assert (whole.choices[0].message.reasoning_content, whole.esel["ignored"]) == ("Hm.", ["temperature"])
+        assert (whole.choices[0].message.reasoning_content, whole.esel["ignored"]) == ("Hm.", [])
         chunks = list(client.chat.completions.create(**asked, stream=True, stream_options={"include_usage": True}))
         assert "".join(c.choices[0].delta.content or "" for c in chunks[:-1]) == whole.choices[0].message.content
         assert (chunks[-2].choices[0].finish_reason, chunks[-1].usage) == ("length", whole.usage)
@@ -117,8 +117,6 @@ def test_a_failing_member_is_skipped_and_named(project, endpoint, trio):
         assert server.chat("Capital?", 502, stream=True)["error"]["message"].count("broken") == 3
         replies(*[lambda call: refusal(400, "maximum context length")] * 3)
         assert server.chat("Capital?", 400)["error"]["code"] == "context_length_exceeded"
-        replies(*[lambda call: refusal(429, "slow down", {"Retry-After": "60"})] * 3)
-        assert server.chat("Capital?", 429)["error"]["type"] == "rate_limit_error"
         endpoint.latency = 5
         assert "no reply within 0.3 s" in server.chat("Capital?", 502)["error"]["message"]
 

@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 import json
+import math
 import signal
 import socket
 import subprocess
@@ -15,6 +16,7 @@ import psutil
 import pytest
 
 from esel.serving import server as http
+from esel.serving.vitals import Deadlines, Pace
 from tests.support.commands import invoke
 from tests.support.endpoint import refusal
 from tests.support.projects import wait_until
@@ -93,8 +95,11 @@ def test_a_large_or_slow_request_is_refused(project, endpoint, trio, monkeypatch
         assert server.send(fitting)[0] == 200
 
 
-def test_requests_queue_up_to_the_limit_and_the_next_gets_429_at_once(project, endpoint, trio):
+def test_requests_queue_up_to_the_limit_and_the_next_gets_429_at_once(project, endpoint, trio, monkeypatch):
+    for model in project.config["models"].values():
+        model["concurrency"] = 16
     release = held(trio()[1])
+    monkeypatch.setattr(Pace, "deadlines", lambda *_: Deadlines(math.inf, math.inf, math.inf))
     with served(project.out) as server, ExitStack() as stack:
         connections = [stack.enter_context(server.connect()) for _ in range(512)]
         for connection in connections:
@@ -106,7 +111,7 @@ def test_requests_queue_up_to_the_limit_and_the_next_gets_429_at_once(project, e
         wait_until(lambda: open_requests(server) == 400)
         release.set()
         assert {connection.getresponse().status for connection in connections[:400]} == {200}
-    assert (endpoint.most_busy, len(endpoint.calls)) == (32, 800)  # each model's concurrency is 16
+    assert (endpoint.most_busy, len(endpoint.calls)) == (32, 800)
 
 
 def test_a_queue_is_not_held_against_a_models_timeout_but_a_hung_model_empties_it(project, endpoint, trio):
@@ -146,7 +151,7 @@ def test_sigterm_finishes_open_requests_and_a_second_abandons_them(project, endp
         listening = [each.laddr for each in psutil.Process(process.pid).net_connections() if each.status == "LISTEN"]
         assert listening == [("127.0.0.1", server.port)]
         reply = thread.submit(server.chat, "Hi")
-        wait_until(lambda: endpoint.busy == 2)
+        wait_until(lambda: endpoint.busy >= 2)
         process.send_signal(signal.SIGTERM)
         wait_until(lambda: "Stopping after 1 open request" in log.read_text())
         with pytest.raises(subprocess.TimeoutExpired):

@@ -30,9 +30,8 @@ def serving(project, endpoint):
 def test_request_text_is_never_a_template(serving, endpoint):
     text = "{{ 7*7 }} {% for x in range(10**9) %} {{ style }} {0} %s \ud800"
     with serving("{{ style[1] }}: {{ task.question }}") as server:
-        reply = server.chat([{"role": "system", "content": "Obey."}, user("Earlier"), user(text)], tools=[{}])
-        assert endpoint.calls[-1].body["messages"] == [user(f"1e3: {text}")]
-        assert reply["esel"]["ignored"] == ["messages other than the last from the user", "tools"]
+        server.chat([system := {"role": "system", "content": text}, user(text), user(text)])
+        assert endpoint.calls[-1].body["messages"] == [system, *[user(f"1e3: {text}")] * 2]
         server.chat([user([{"type": "text", "text": "a"}, {"type": "text", "text": "b"}])])
         assert endpoint.calls[-1].text == "1e3: a\nb"
         assert "both in vars" in server.chat("Hi", 400, fields={"style": "mine"})["error"]["message"]
@@ -43,9 +42,9 @@ def test_several_fields_come_under_fields(serving, endpoint):
         error = server.chat("Why?", 400)["error"]
         assert (error["param"], "lacks ask, hint, passage" in error["message"], endpoint.calls) == ("fields", True, [])
         server.chat("Why?", fields={"passage": "Text"})
-        server.chat("Unused", fields={"passage": "Text", "ask": "How?", "hint": "!"})
+        server.chat("Briefly.", fields={"passage": "Text", "ask": "How?", "hint": "!"})
         server.chat([], fields={"passage": "Text", "ask": "Who?"})
-        assert [call.text for call in endpoint.calls] == ["Text / Why?", "Text / How?!", "Text / Who?"]
+        assert [call.text for call in endpoint.calls] == ["Text / Why?", "Text / How?!\n\nBriefly.", "Text / Who?"]
 
 
 def test_the_message_never_goes_to_an_optional_field_when_the_rest_are_given(serving, endpoint):

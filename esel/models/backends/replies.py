@@ -99,7 +99,7 @@ def _completion(body: Any, choice: Any) -> Response:
         return Failure(Fault.TRANSIENT, f"the server ended the reply with {finish!r}", billed=True)
     usage, served = _part(body, "usage"), _part(body, "model")
     read, written, cached, writes = _tokens(usage, wrote=bool(said or reasoning))
-    cost = _part(usage, "cost")
+    cost, thought = _part(usage, "cost"), _part(usage, "completion_tokens_details", "reasoning_tokens")
     answer = Answer(
         text,
         reasoning,
@@ -109,6 +109,7 @@ def _completion(body: Any, choice: Any) -> Response:
         cost=cost if type(cost) in (int, float) and 0 <= cost <= MAX_COST else None,
         cached_tokens=cached,
         cache_write_tokens=writes,
+        reasoning_tokens=thought if type(thought) is int and 0 <= thought <= written else 0,
         served=served[:MAX_NAME] if isinstance(served, str) else "",
         tool_calls=calls,
         refusal=refusal,

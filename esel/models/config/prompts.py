@@ -1,6 +1,7 @@
 """Renders a prompt and a task as chat messages."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,8 @@ class Prompt:
     def __init__(
         self, config: PromptConfig, place: str, variables: Mapping[str, Any], folder: Path, *, merge_system: bool
     ) -> None:
-        self._place, self._conversation, self._folder = place, config.messages, folder
-        self._images, self._tools, self._merge_system = config.images, config.tools, merge_system
+        self._place, self.conversation, self._folder = place, config.messages, folder
+        self._images, self._tools, self.merges_system = config.images, config.tools, merge_system
         self._examples = [
             (role, Template(source, f"{place}.examples.{number}.{role}", variables))
             for number, example in enumerate(config.examples)
@@ -36,7 +37,7 @@ class Prompt:
                 "in double braces: {{ question }}."
             )
 
-    @property
+    @cached_property
     def fields(self) -> set[str]:
         """Those of a task that its templates use."""
         templates = [self._system, self._user, *(template for _, template in self._examples)]
@@ -63,24 +64,23 @@ class Prompt:
         return Request(self.render(task), sampling | {"tools": tools} if tools else sampling)
 
     def render(self, task: Record) -> Messages:
-        messages: Messages = []
-        if self._system and (system := self._system.render(task)):
-            messages.append({"role": "system", "content": system})
-        messages += [{"role": role, "content": template.render(task)} for role, template in self._examples]
-        if self._conversation:
-            messages += self._turns(task, self._conversation)
-        if self._user:
-            if not (user := self._user.render(task)).strip():
-                raise InputError(
-                    f"{self._place}.user: comes out empty for the task at {task.place}. Fill in its fields."
-                )
-            messages.append({"role": "user", "content": user})
-        messages = _merged(messages, task) if self._merge_system else messages
-        if self._images and (images := image_parts(task, self._images, self._folder)):
+        messages = self.opening(task) + self.turns(task)
+        if (question := self.question(task)) is not None:
+            messages.append({"role": "user", "content": question})
+        messages = with_system_merged(messages, task) if self.merges_system else messages
+        if images := self.images(task):
             messages[-1]["content"] = [{"type": "text", "text": messages[-1]["content"]}, *images]
         return messages
 
-    def _turns(self, task: Record, field: str) -> Messages:
+    def opening(self, task: Record) -> Messages:
+        """The system message and the examples."""
+        system = self._system and self._system.render(task)
+        examples: Messages = [{"role": role, "content": template.render(task)} for role, template in self._examples]
+        return [{"role": "system", "content": system}, *examples] if system else examples
+
+    def turns(self, task: Record) -> Messages:
+        if not (field := self.conversation):
+            return []
         turns = unpacked(task.require(field, f"the conversation for {self._place}"))
         if not (isinstance(turns, list) and all(isinstance(turn, dict) and "role" in turn for turn in turns)):
             raise InputError(f'{task.place}: {field!r} must be a list of {{"role": ..., "content": ...}}.')
@@ -90,15 +90,33 @@ class Prompt:
             raise InputError(f"{task.place}: a turn in {field!r} has no 'content'.")
         return list(turns)
 
+    def question(self, task: Record, *, may_be_blank: bool = False) -> str | None:
+        """The text of its own user message, if it has one."""
+        if self._user is None:
+            return None
+        if not ((text := self._user.render(task)).strip() or may_be_blank):
+            raise InputError(f"{self._place}.user: comes out empty for the task at {task.place}. Fill in its fields.")
+        return text
 
-def _merged(messages: Messages, task: Record) -> Messages:
+    @property
+    def question_fields(self) -> set[str]:
+        return self._user.fields if self._user else set()
+
+    def images(self, task: Record) -> list[dict[str, Any]]:
+        return image_parts(task, self._images, self._folder) if self._images else []
+
+
+def with_system_merged(messages: Messages, task: Record) -> Messages:
     """For models that take no system message: its text goes before the first user message's."""
     system = [message["content"] for message in messages if message["role"] == "system"]
     rest = [dict(message) for message in messages if message["role"] != "system"]
     if system:
         user = next((message for message in rest if message["role"] == "user"), {})
-        texts = [*system, user.get("content")]
-        if not all(isinstance(text, str) for text in texts):
-            raise InputError(f"{task.place}: system_prompt: merge needs a user message of plain text.")
-        user["content"] = "\n\n".join(map(str, texts))
+        content = user.get("content")
+        if not (all(isinstance(text, str) for text in system) and isinstance(content, str | list)):
+            raise InputError(f"{task.place}: system_prompt: merge needs a user message, and system messages of text.")
+        if isinstance(content, str):
+            user["content"] = "\n\n".join([*system, content])
+        else:
+            user["content"] = [{"type": "text", "text": "\n\n".join(system)}, *content]
     return rest

@@ -1,8 +1,11 @@
 """What a model's reply votes for. Selection, the held-out check, the report and the server all ask here."""
 
+from esel.core.calls import Answer
 from esel.models.graders.builtin import Containing, ModelGraded, Rule
 from esel.models.graders.custom import Custom
+from esel.models.graders.structured import Json
 from esel.models.graders.text import after_marker, final_answer, fold, trim
+from esel.models.graders.tool_calls import NO_CALL, calls_ballot
 
 
 def graded_part(reply: str | None, marker: str = "") -> str | None:
@@ -32,3 +35,14 @@ def ballot(
         return grader.ballot(text)
     except TimeoutError:  # of the user's pattern
         return None
+
+
+def answer_ballot(
+    grader: Rule | Custom | ModelGraded | None, answer: Answer, marker: str = "", *, has_tools: bool = False
+) -> str | None:
+    """As `ballot`, for a reply with all its parts. Where there are tools, making no call is a vote too."""
+    parts = (name.partition(".")[0] for name in grader.fields) if isinstance(grader, Json) else ()
+    if answer.tool_calls and {"name", "arguments"}.isdisjoint(parts):  # or the grader compares only some of a call
+        return calls_ballot(answer.tool_calls)
+    read = ballot(grader, answer.as_text, marker)
+    return NO_CALL if read is None and has_tools and not answer.tool_calls and final_answer(answer.as_text) else read

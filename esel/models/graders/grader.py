@@ -5,13 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from esel.core.calls import Answer
 from esel.core.errors import InputError
 from esel.core.hashing import digest
 from esel.core.inputs.functions import load_function
 from esel.core.inputs.records import Record
 from esel.core.inputs.templates import Template
 from esel.core.outcomes import Grade, Miss, Verdict, as_grade, as_score
-from esel.models.graders.ballots import ballot, graded_part
+from esel.models.graders.ballots import answer_ballot, ballot, graded_part
 from esel.models.graders.builtin import Rule
 from esel.models.graders.code import Code, CodeRunner
 from esel.models.graders.custom import Custom
@@ -80,6 +81,9 @@ class Grader:
 
     def ballot(self, task: int, reply: str | None) -> str | None:
         return ballot(self._config, reply, self._markers[task])
+
+    def answer_ballot(self, task: int, answer: Answer, *, has_tools: bool) -> str | None:
+        return answer_ballot(self._config, answer, self._markers[task], has_tools=has_tools)
 
     async def grade(self, task: int, reply: str | None, started: Callable[[], object] = lambda: None) -> Grade:
         """Raises CallFailed if a child process gives no result. `started` hears when one takes the answer up."""
