@@ -179,7 +179,10 @@ class WorkerClient(Client):
             self._error, self.state = error if isinstance(error, EselError) else EselError(describe(error)), "down"
             self._worker.set_backlog(0)
             self._began.set()
-            for *_, reply, _ in [*self._in_flight.values(), *self._waiting.values()]:
+            for reply in [
+                *(each[0] for each in self._in_flight.values()),
+                *(each[1] for each in self._waiting.values()),
+            ]:
                 if not reply.done():
                     reply.set_result(Failure(Fault.FATAL, str(self._error)))
 

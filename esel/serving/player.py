@@ -66,6 +66,8 @@ class Player:
 
     async def play(self) -> Served:
         """Raises ApiError if there is no reply."""
+        member: str | None
+        about: dict[str, Any]
         try:
             if len(self._referee.members) == 1 and self._route.kind == "vote":
                 member, about = await self._ask_alone(self._route.members[0]), {}
@@ -112,11 +114,11 @@ class Player:
                 self._failed.append({"member": name, "error": DOWN.message})
         if not (self._replies or self._streaming):
             await self._ask_spares()
-        if name := self._streaming:
-            self._leave(but=name)
-            while name in self._open:
+        if self._streaming:
+            self._leave(but=self._streaming)
+            while self._open:
                 await self._wait()
-            return name, {}
+            return self._streaming, {}
         # With no answer in any reply, a reply is still of more use to the client than an error.
         blocked = (name for name, each in self._failures.items() if _filtered(each))
         member = decision.member or next((name for name in self._asked if name in self._replies), next(blocked, None))
@@ -136,9 +138,8 @@ class Player:
                 self._steps[step] = await self._referee.signal(self._task, self._replies[step.member], self)
                 continue
             elif isinstance(step, Compare):
-                self._steps[step] = await self._referee.is_better(
-                    self._task, *map(self._replies.__getitem__, step), self
-                )
+                challenger, holder = self._replies[step.challenger], self._replies[step.holder]
+                self._steps[step] = await self._referee.is_better(self._task, challenger, holder, self)
                 continue
             elif fresh := [name for name in step if name not in known and name not in self._open]:
                 for name in fresh:

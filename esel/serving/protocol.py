@@ -110,8 +110,8 @@ def checked(body: dict[str, Any], shape: type[BaseModel], only: dict[str, tuple[
         shape.model_validate(body)
     except ValidationError as error:
         fault = error.errors()[0]
-        key, *way = fault["loc"] or ("body",)
-        param = "".join([str(key), *(f"[{step}]" for step in way if isinstance(step, int))])
+        first, *way = fault["loc"] or ("body",)
+        param = "".join([str(first), *(f"[{step}]" for step in way if isinstance(step, int))])
         if fault["type"] == "extra_forbidden":
             why = REFUSED.get(param, "this server does not pass it on. If members take it, put it in their sampling.")
             raise unsupported(param, why) from None

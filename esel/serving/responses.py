@@ -10,7 +10,7 @@ from esel.serving.errors import invalid, unsupported
 from esel.serving.protocol import NOT_STORED, ONLY, TOOL_TYPES, ChatRequest, Tokens, checked, read_chat
 
 SAME = ("fields", "stream", "temperature", "top_p", "top_logprobs", "parallel_tool_calls", "metadata", *LABELS)
-STATELESS = ONLY | {
+STATELESS: dict[str, tuple[list[Any], str]] = ONLY | {
     "previous_response_id": ([], NOT_STORED),
     "conversation": ([], NOT_STORED),
     "prompt": ([], NOT_STORED),

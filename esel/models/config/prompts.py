@@ -7,7 +7,7 @@ from typing import Any
 
 from esel.core.calls import Messages, Request
 from esel.core.errors import InputError, suggest
-from esel.core.inputs.records import Record, is_blank, unpacked
+from esel.core.inputs.records import ABSENT, Record, is_blank, unpacked
 from esel.core.inputs.templates import Template
 from esel.models.config.images import image_parts
 from esel.models.config.models import PromptConfig
@@ -46,14 +46,14 @@ class Prompt:
     def check_fields(self, tasks: Sequence[Record]) -> None:
         """A task may have no images or tools, but a field that none has is a mistake."""
         for key, field in (("images", self._images), ("tools", self._tools)):
-            if field and not any(field in task.fields for task in tasks):
+            if field and all(task.get(field, ABSENT) is ABSENT for task in tasks):
                 raise InputError(
                     f"{self._place}.{key}: no task has a field {field!r}. {suggest(field, tasks[0].fields)}"
                 )
 
     def tools(self, task: Record) -> list[dict[str, Any]]:
         """As the protocol has them. A bare function, with a name and parameters, is wrapped."""
-        if not self._tools or is_blank(tools := unpacked(task.fields.get(self._tools))):
+        if not self._tools or is_blank(tools := unpacked(task.get(self._tools))):
             return []
         if not (isinstance(tools, list) and all(isinstance(t, dict) and {"name", "type"} & t.keys() for t in tools)):
             raise InputError(f'{task.place}: {self._tools!r} must be a list of {{"name": ..., "parameters": ...}}.')

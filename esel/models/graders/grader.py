@@ -12,7 +12,7 @@ from esel.core.inputs.functions import load_function
 from esel.core.inputs.records import Record
 from esel.core.inputs.templates import Template
 from esel.core.outcomes import Grade, Miss, Verdict, as_grade, as_score
-from esel.models.graders.ballots import answer_ballot, ballot, graded_part
+from esel.models.graders.ballots import answer_ballot, graded_part
 from esel.models.graders.builtin import Rule
 from esel.models.graders.code import Code, CodeRunner
 from esel.models.graders.custom import Custom
@@ -79,10 +79,8 @@ class Grader:
         channels = [final_answer(reply)] if has_channels(reply) else []  # which an earlier release gave it to read
         return digest([self._rule, self._markers[task], self._targets[task], reply, *channels])
 
-    def ballot(self, task: int, reply: str | None) -> str | None:
-        return ballot(self._config, reply, self._markers[task])
-
-    def answer_ballot(self, task: int, answer: Answer, *, has_tools: bool) -> str | None:
+    def ballot(self, task: int, reply: Answer | str | None, *, has_tools: bool = False) -> str | None:
+        answer = reply if isinstance(reply, Answer) else Answer(reply)
         return answer_ballot(self._config, answer, self._markers[task], has_tools=has_tools)
 
     async def grade(self, task: int, reply: str | None, started: Callable[[], object] = lambda: None) -> Grade:

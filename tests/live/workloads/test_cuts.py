@@ -15,6 +15,7 @@ from esel.models.backends import endpoint as endpoint_backend
 from esel.models.backends import load_backend
 from esel.models.backends.cuts import prompt_cut
 from esel.models.backends.vllm_engine import VllmBackend
+from esel.models.backends.vllm_process import VllmProcess
 from esel.models.config.models import OpenAIConfig, VllmConfig
 from tests.support.endpoint import completion, refusal
 from tests.support.projects import InProcessEngine, Project
@@ -155,7 +156,10 @@ def test_vllm_stops_where_it_would_drop_the_markers_of_reasoning(monkeypatch, to
     vocabulary = {"<|channel>": 1, "<channel|>": 2, "<think>": 3, "</think>": 4, "<turn|>": 5, "thought": 9}
     settings = SimpleNamespace(structured_outputs_config=SimpleNamespace(reasoning_parser=parser))
     engine = SimpleNamespace(vllm_config=settings, tokenizer=SimpleNamespace(get_vocab=lambda: vocabulary))
-    backend = VllmBackend(VllmConfig(backend="vllm", model="m"), engine, None, AsyncExitStack())
+    config = VllmConfig(backend="vllm", model="m")
+    process = VllmProcess(config, engine, SimpleNamespace(openai_serving_chat=None), AsyncExitStack())
+    process.turn = object()
+    backend = VllmBackend(config, process, None)
     monkeypatch.setattr(backend, "_complete", complete)
     errors = "vllm.entrypoints.serve.exception_handling.error_response"
     monkeypatch.setitem(sys.modules, errors, SimpleNamespace(create_error_response=None))
