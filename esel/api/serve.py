@@ -76,7 +76,7 @@ def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any
             if gaps := service.roster.price_gaps():
                 raise InputError("\n".join(f"{gap} --budget needs it." for gap in gaps))
             file = settings.budget_file or system.folder / "spending.sqlite"
-            service.purse = stack.enter_context(closing(Purse(allowance, file)))
+            service.purse = stack.enter_context(closing(Purse(allowance, file, service.cheapest_call)))
         notes = [service.referee.description, *system.notes]
         for text in (*notes, spending := _about_spending(service)):
             _log(text)

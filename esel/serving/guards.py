@@ -50,7 +50,7 @@ class Callers:
     """Owns the key that clients must give, if any, and the web origins whose pages may call."""
 
     def __init__(self, key: str | None, origins: Iterable[str] = ()) -> None:
-        self.key, self._origins = key, set(map(_origin, origins))
+        self.key, self._origins = key, {_origin(each) for given in origins for each in given.replace(",", " ").split()}
         if "*" in self._origins and not key:
             raise InputError(
                 f"--allow-origin: with *, any web page could spend your money. Name the origins, or set {KEY_VARIABLE}."

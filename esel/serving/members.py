@@ -89,7 +89,7 @@ class Member:
             return failure
         response = hold = None
         try:
-            if self.purse and isinstance(hold := await self.purse.hold(self._worst(call)), Failure):
+            if self.purse and isinstance(hold := await self.purse.hold(self.worst(call.request)), Failure):
                 return hold
             call.is_sent = call.is_out = True
             response = await self.client.send(call.request, call.on_delta and self._relay(call, call.on_delta))
@@ -115,17 +115,17 @@ class Member:
 
         return relay
 
-    def _worst(self, call: MemberCall) -> Money:
-        """Where the reply has no limit, that is only its prompt and what it is known to have written."""
-        worst = self._pricing.worst(Call(Key("", ""), self.model, lambda: call.request, ("", ""), 0))
-        if call.streamed and not self._pricing.most_written(call.request.sampling):
-            worst += int(self._pricing.output * call.streamed / BYTES_A_TOKEN)
+    def worst(self, request: Any, streamed: int = 0) -> Money:
+        """Where the reply has no limit, that is only its prompt and the characters that it is known to have written."""
+        worst = self._pricing.worst(Call(Key("", ""), self.model, lambda: request, ("", ""), 0))
+        if streamed and not self._pricing.most_written(request.sampling):
+            worst += int(self._pricing.output * streamed / BYTES_A_TOKEN)
         return worst
 
     def _cost(self, call: MemberCall, response: Response | None) -> Money | None:
         """An abandoned call may be billed in full, so it counts as its worst case."""
         is_told = isinstance(response, Answer) and response.input_tokens
-        return self._pricing.cost(response or CANCELLED, 0 if is_told else self._worst(call))
+        return self._pricing.cost(response or CANCELLED, 0 if is_told else self.worst(call.request, call.streamed))
 
     def cost_so_far(self, call: MemberCall) -> Money | None:
         """As it will be if the call is abandoned now."""

@@ -3,7 +3,8 @@
 import time
 from collections.abc import Callable
 
-from esel.core.calls import OnDelta
+from esel.core.budget import Money
+from esel.core.calls import OnDelta, Request
 from esel.models.judging.judge import JUDGE_QUEUE
 from esel.models.roster import Roster
 from esel.serving.members import Member
@@ -40,13 +41,15 @@ class Service:
         answering = {state for name, state in states.items() if name != JUDGE_QUEUE}
         if not answering & {"ok", "failing"}:
             return "loading" if "loading" in answering else "down"
-        if (
-            self.purse
-            and self.purse.is_empty
-            and any(each.priced and (each.by_tokens or each.call) for each in self.roster.pricing.values())
-        ):
+        if self.purse and self.purse.is_empty:
             return "over_budget"
         return "ok" if set(states.values()) == {"ok"} else "degraded"
+
+    @property
+    def cheapest_call(self) -> Money:
+        """What would be held for a request with nothing in it."""
+        callers = self.roster.callers
+        return min(self.members[name].worst(Request([], callers[name].sampling)) for name in self.system.members)
 
     def warn(self, topic: str, text: str) -> None:
         if (now := time.monotonic()) > self._logged_at.get(topic, -LOG_SECONDS) + LOG_SECONDS:

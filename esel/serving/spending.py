@@ -15,7 +15,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
-from esel.core.budget import BILLION, Budget, Money, as_dollars, in_dollars
+from esel.core.budget import Budget, Money, as_dollars, in_dollars
 from esel.core.calls import Failure, Fault
 from esel.core.errors import InputError
 from esel.core.files import PRIVATE_FILE
@@ -71,11 +71,12 @@ class Hold(NamedTuple):
 class Purse:
     """Owns the spending file's connection, and the money that this server has drawn from it."""
 
-    def __init__(self, allowance: Allowance, path: Path) -> None:
+    def __init__(self, allowance: Allowance, path: Path, usual: Money = 0) -> None:
+        """`usual` is the least that a call needs to be held for it, until one has been."""
         self.allowance, self._path = allowance, path
         self._drawn = self._held = 0  # free to use, and held for the calls in flight
         self._began, self._ends = allowance.bounds(time.time())
-        self._least, self._room = BILLION**2, allowance.money  # the cheapest call, and what the file last had left
+        self._usual, self._room = usual, allowance.money  # what the file had left when it was last read
         self._is_idle, self._settled = True, asyncio.Event()
         try:
             with suppress(OSError):  # SQLite says why
@@ -118,21 +119,22 @@ class Purse:
 
     @property
     def is_empty(self) -> bool:
-        """It could pay for no call like those that it has seen."""
-        return self._room + self._drawn + self._held < (self._least if self._least < BILLION**2 else 1)
+        """It could pay for no call like the last."""
+        return self._usual > 0 and self._room + self._drawn + self._held < self._usual
 
     async def hold(self, worst: Money) -> Hold | Failure:
         """A call that would fit once those in flight have settled waits for them."""
-        self._is_idle, self._least = False, min(self._least, worst)
+        self._is_idle = False
         while True:
             self._turn_period()
             try:
                 if worst and self._drawn < worst <= self._drawn + self._room:
-                    self._draw(max(worst - self._drawn, self.allowance.money // DRAWS))
+                    self._draw(max(worst - self._drawn, self.allowance.money // DRAWS), worst - self._drawn)
             except sqlite3.Error as error:
                 return Failure(Fault.FATAL, f"the server cannot record its spending ({error})", code=OVER_BUDGET)
             if not worst or worst <= self._drawn:
                 self._drawn, self._held = self._drawn - worst, self._held + worst
+                self._usual = self._usual and worst  # a member that is free can always answer
                 return Hold(worst, self._began)
             if not self._held or worst > self._drawn + self._room + self._held:
                 cost = in_dollars(as_dollars(worst))
@@ -165,13 +167,13 @@ class Purse:
             self._began, self._ends = self.allowance.bounds(now)
             self._drawn, self._held, self._room = 0, 0, self.allowance.money
 
-    def _draw(self, wanted: Money) -> None:
+    def _draw(self, wanted: Money, needed: Money = 0) -> None:
         """Less than 0 hands money back. A call that cost more than its worst case is recorded even past the cap."""
         hours = "FROM hours WHERE began >= ?"
         with self._transaction():
             (spent,) = self._db.execute(f"SELECT coalesce(sum(money), 0) {hours}", (self._began,)).fetchone()
             room = self.allowance.money - spent
-            amount = left = min(wanted, max(room, -self._drawn, 0))
+            amount = left = min(wanted, max(room if room >= needed else 0, -self._drawn, 0))
             if amount > 0:
                 self._db.execute(
                     "INSERT INTO hours VALUES (?1, ?2) ON CONFLICT (began) DO UPDATE SET money = money + ?2",

@@ -81,12 +81,12 @@ def _system(path: Path, run: FinishedRun, members: list[str], config: Path | Non
     if config is None and not stored.exists():
         return System(folder, run.result, members, _from_deployments(run), [], knows_scorer=False)
     if config is None:
-        system = System(folder, run.result, members, read_stored_config(stored), [], times=_times(folder, members))
+        system = System(folder, run.result, members, read_stored_config(stored), [], times=_times(run, members))
         if masked := _masked(system):
             raise InputError(f"{path}: a key or a key's command for {masked} is not kept in the folder. {WAY_FORWARD}")
         return system
     setup, knows_scorer = _given_config(config, members)
-    system = System(folder, run.result, members, setup, [], knows_scorer, times=_times(folder, members))
+    system = System(folder, run.result, members, setup, [], knows_scorer, times=_times(run, members))
     system.notes.extend(_changes(system, run.deployments, config))
     return system
 
@@ -112,11 +112,12 @@ def _given_config(path: Path, members: Sequence[str]) -> tuple[Setup, bool]:
     return setup, has_scorer
 
 
-def _times(folder: Path, members: Sequence[str]) -> dict[str, list[float]]:
+def _times(run: FinishedRun, members: Sequence[str]) -> dict[str, list[float]]:
     """From the ledger, if there is one that has them. They say when a call is late until the server has its own."""
     query = "SELECT seconds FROM answers WHERE candidate = ? AND seconds IS NOT NULL ORDER BY id DESC LIMIT ?"
-    with suppress(sqlite3.Error), closing(open_read_only(ledger_path(folder))) as ledger:
-        return {name: [each for (each,) in ledger.execute(query, (name, EARLIER_TIMES))] for name in members}
+    if run.details and run.details.origin == "config":  # a function's times are not its model's
+        with suppress(sqlite3.Error), closing(open_read_only(ledger_path(run.folder))) as ledger:
+            return {name: [each for (each,) in ledger.execute(query, (name, EARLIER_TIMES))] for name in members}
     return {}
 
 

@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import pytest
 
+from esel.api.outputs import write_result
 from tests.support.endpoint import refusal
 from tests.support.projects import Project
 from tests.support.reports import finish
@@ -33,3 +36,9 @@ def trio(project, endpoint):
         return members, replies
 
     return run
+
+
+@pytest.fixture
+def with_policy(project):
+    """Puts this policy in the finished run's result."""
+    return lambda policy: write_result(project.out, replace(project.run(), policy=policy), project.workload())

@@ -1,6 +1,7 @@
 """Which run folders can be served, and the way forward for the others."""
 
 import re
+import json
 import shutil
 import sys
 from pathlib import Path
@@ -123,6 +124,23 @@ def test_a_released_judged_run_needs_its_config(tmp_path, endpoint):
         best = max((int(name[-1]) for name in server.about["members"]), key=lambda row: SCORES[row, 5])
         assert (text_of(server.chat("Say #5")), len(server.about["notes"])) == (f"Row {best} on task 5", 1)
     assert "has not finished" in refusal_of(tmp_path / "unfinished")
+
+
+def test_models_alone_are_enough_for_a_result_from_a_table(endpoint, tmp_path):
+    table = table_of(random_scores(0, 3, 40) > 500)
+    table.candidates[:] = ["m0", "maker/m1", "m2/p"]
+    record(tmp_path / "table", table, k=3, include=table.candidates)
+    models = {"m0": "m0", "second": "maker/m1", "m2": "m2"}
+    models = {name: {"backend": "openai", "model": model, "base_url": endpoint.url} for name, model in models.items()}
+    (config := tmp_path / "models.yaml").write_text(json.dumps({"models": models}))
+    endpoint.script, turns = (
+        lambda call: call.model,
+        [{"role": "system", "content": "S"}, {"role": "user", "content": "U"}],
+    )
+    with served(tmp_path / "table", config=config) as server:
+        assert sorted(server.chat(turns)["esel"]["asked"]) == sorted(table.candidates)
+    assert sorted(call.model for call in endpoint.calls) == sorted(["m0", "maker/m1", "m2"])
+    assert all(call.body["messages"] == turns for call in endpoint.calls)
 
 
 def test_a_result_from_a_table_or_a_function_needs_a_config(project, endpoint, tmp_path):

@@ -1,6 +1,5 @@
 """Keys, limits and stopping, on servers that the tests start on loopback."""
 
-import asyncio
 import gzip
 import json
 import math
@@ -18,7 +17,7 @@ import pytest
 from esel.serving import server as http
 from esel.serving.vitals import Deadlines, Pace
 from tests.support.commands import invoke
-from tests.support.endpoint import refusal
+from tests.support.endpoint import refusal, wait_for
 from tests.support.projects import wait_until
 from tests.support.serving import command, served, text_of
 
@@ -31,16 +30,11 @@ def held(replies):
     release = threading.Event()
 
     async def wait(call):
-        while not release.is_set():
-            await asyncio.sleep(0.01)
+        await wait_for(release)
         return "Done"
 
     replies(wait, wait, wait)
     return release
-
-
-def open_requests(server):
-    return float(server.send(path="/metrics")[1].partition("\nesel_open_requests ")[2].split()[0])
 
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "::", "", "example.invalid"])
@@ -82,6 +76,24 @@ def test_without_a_key_web_pages_cannot_spend(project, endpoint, trio):
         assert server.send(HI, headers={"Host": "localhost:1", "Origin": "http://[::1]:3000"})[0] == 200
 
 
+def test_pages_may_call_only_from_the_origins_that_are_named(project, trio):
+    def ask(method, origin, body=None):
+        with server.connect() as connection:
+            headers = {"Origin": origin, "Access-Control-Request-Headers": "authorization, x-stainless-os"}
+            connection.request(method, "/v1/chat/completions", body and json.dumps(body), headers)
+            with connection.getresponse() as reply:
+                return reply.status, *(reply.headers[f"Access-Control-Allow-{key}"] for key in ("Origin", "Headers"))
+
+    trio()[1]("a", "a", "a")
+    page = "https://page.invalid"
+    with served(project.out, allow_origin="http://localhost:5173, HTTPS://Page.invalid:443/") as server:
+        assert ask("OPTIONS", page) == (204, page, "authorization, x-stainless-os")
+        assert [ask("POST", page, body) for body in (HI, HI | {"stream": True})] == [(200, page, None)] * 2
+        assert ask("POST", page, HI | {"n": 2}) == (400, page, None)
+        assert ask("OPTIONS", "http://localhost:5173")[0] == 204
+        assert [ask(method, f"{page}.example", HI) for method in ("OPTIONS", "POST")] == [(403, None, None)] * 2
+
+
 def test_a_large_or_slow_request_is_refused(project, endpoint, trio, monkeypatch):
     trio()[1]("a", "a", "a")
     monkeypatch.setattr(http, "BODY_SECONDS", 0.2)
@@ -104,11 +116,11 @@ def test_requests_queue_up_to_the_limit_and_the_next_gets_429_at_once(project, e
         connections = [stack.enter_context(server.connect()) for _ in range(512)]
         for connection in connections:
             connection.request("POST", "/v1/chat/completions", json.dumps(HI))
-        wait_until(lambda: open_requests(server) == 512 and endpoint.busy == 32)
+        wait_until(lambda: server.metric("open_requests") == 512 and endpoint.busy == 32)
         assert server.chat("Hi", 429)["error"]["code"] == "too_many_requests"
         for connection in connections[400:]:  # clients that leave cost nothing more
             connection.close()
-        wait_until(lambda: open_requests(server) == 400)
+        wait_until(lambda: server.metric("open_requests") == 400)
         release.set()
         assert {connection.getresponse().status for connection in connections[:400]} == {200}
     assert (endpoint.most_busy, len(endpoint.calls)) == (32, 800)
@@ -182,6 +194,8 @@ def test_mistakes_in_the_command_are_refused_at_once(project, trio, monkeypatch)
             ("--checker", "checks"): "module:function",
             ("--checker", "absent:passes"): "cannot import absent",
             ("--checker-timeout", 1): "only for --checker",
+            ("--allow-origin", "*"): "any web page",
+            ("--allow-origin", "localhost:5173"): "is not an origin",
         }.items():
             assert said in invoke("serve", project.out, *flags, code=2).stderr
     monkeypatch.delenv("MEMBERS")

@@ -7,6 +7,7 @@ import re
 import threading
 import time
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 
 from aiohttp import web
@@ -45,6 +46,44 @@ def completion(text, finish="stop", tokens=3, read=10, **message):
 
 def refusal(status, message, headers=None, **error):
     return web.json_response({"error": {"message": message, **error}}, status=status, headers=headers)
+
+
+def chunk(finish=None, **delta):
+    return {"choices": [{"index": 0, "delta": delta, "finish_reason": finish}]}
+
+
+def chunks_of(response):
+    """A whole completion as OpenAI would have streamed it, a few characters at a time."""
+    body = json.loads(response.body)
+    (choice,) = body["choices"]
+    message = choice["message"]
+    yield chunk(role="assistant", content="")
+    for key in ("reasoning_content", "content", "refusal"):
+        yield from (chunk(**{key: piece}) for piece in re.findall(".{1,3}", message.get(key) or "", re.S))
+    for index, call in enumerate(message.get("tool_calls", ())):
+        kind, key = ("custom", "input") if "custom" in call else ("function", "arguments")
+        yield chunk(tool_calls=[call | {"index": index, kind: call[kind] | {key: ""}}])
+        for piece in re.findall(".{1,3}", call[kind][key]):
+            yield chunk(tool_calls=[{"index": index, kind: {key: piece}}])
+    yield chunk(choice["finish_reason"])
+    yield {"choices": [], "usage": body["usage"]}
+
+
+async def stream(call, chunks):
+    """Sends each of these. One that is a function is awaited in its place."""
+    response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+    await response.prepare(call.request)
+    with suppress(ConnectionError):
+        for each in chunks:
+            await (each() if callable(each) else response.write(f"data: {json.dumps(each)}\n\n".encode()))
+        await response.write(b"data: [DONE]\n\n")
+    return response
+
+
+async def wait_for(event):
+    """For a `threading.Event`."""
+    while not event.is_set():
+        await asyncio.sleep(0.005)
 
 
 def specialist(call):
@@ -96,6 +135,8 @@ class Endpoint:
             self.busy -= 1
         response = completion(reply) if isinstance(reply, str) else reply
         self.answered[call.key] += response.status == 200
+        if call.body.get("stream") and response.status == 200 and response.content_type == "application/json":
+            return await stream(call, chunks_of(response))
         return response
 
     @property

@@ -4,19 +4,25 @@ import asyncio
 import http.client
 import json
 import queue
+import re
 import subprocess
 import sys
 import threading
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from unittest import mock
 from urllib.parse import urlsplit
 
+import numpy as np
+
 from esel.api import serve as api
+from esel.core.policy import Policy, Route
+from esel.core.router import Embedding, Router, hashed, packed
 from esel.serving.lifecycle import run_server
 
 
 class Client:
-    def __init__(self, about):
+    def __init__(self, about, stop=None):
+        self.stop = stop  # as a signal would
         self.about, self.url, self.port = about, about["url"], urlsplit(about["url"]).port
 
     def connect(self):
@@ -37,9 +43,33 @@ class Client:
         assert given == status, reply
         return reply
 
+    def health(self):
+        return self.send(path="/health")[1]["status"]
+
+    def metric(self, name):
+        """Its sum over all labels."""
+        lines = self.send(path="/metrics")[1].splitlines()
+        return sum(float(line.split()[-1]) for line in lines if re.match(rf"esel_{name}(_total)?[ {{]", line))
+
+    @property
+    def openai(self):
+        import openai
+
+        return openai.OpenAI(base_url=self.url, api_key="none", max_retries=0)
+
 
 def text_of(reply):
     return reply["choices"][0]["message"]["content"]
+
+
+def routed(topics):
+    """A policy whose router sends a text to the member whose words here it is most like."""
+    buckets = np.unique(np.concatenate([hashed(words) for words in topics.values()]))
+    directions = np.column_stack([np.isin(buckets, hashed(words)) for words in topics.values()])
+    arrays = packed(buckets, "<u4"), packed(directions, "i1"), packed(same := np.eye(len(topics)), "<f2")
+    router = Router(Embedding(*arrays, [len(topics)], 100), [[0, 0, *row] for row in same.tolist()])
+    first, *others = (Route([member], [1]) for member in topics)
+    return Policy(first, by_text=others, router=router)
 
 
 @contextmanager
@@ -57,15 +87,20 @@ def served(folder, **settings):
         except Exception as error:
             news.put(error)
 
+    def stop():
+        control["loop"].call_soon_threadsafe(control["stops"].put_nowait, None)
+
     thread = threading.Thread(target=work, daemon=True)
     with mock.patch.object(api, "_run", run):
         thread.start()
         if isinstance(about := news.get(timeout=300), Exception):
             raise about
     try:
-        yield Client(about)
+        yield Client(about, stop)
     finally:
-        control["loop"].call_soon_threadsafe(lambda: [control["stops"].put_nowait(None) for _ in range(2)])
+        with suppress(RuntimeError):  # it has stopped
+            stop()
+            stop()
         thread.join(60)
     assert not thread.is_alive()
     assert news.empty(), news.get()

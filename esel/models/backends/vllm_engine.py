@@ -102,11 +102,11 @@ class VllmBackend:
         events = await self._complete(dataclasses.replace(request, sampling=request.sampling | STREAMING))
         if hasattr(events, "model_dump"):  # an error
             return dict(events.model_dump())
-        reader, prompt = StreamReader(on_delta), None
+        reader, prompt = StreamReader(on_delta), ""
         async with aclosing(events):
             async for event in events:
                 reader.feed(event.encode())
-                if not prompt and (prompt := reader.heading.get("prompt_text")):  # it comes before any token
+                if not prompt and (prompt := reader.heading.get("prompt_text", "")):  # it comes before any token
                     if refusal := check_system_text(request.messages, prompt):
                         raise ValueError(refusal.message)
                     if not self._splits_reasoning and (opening := open_thought(prompt, request)):
