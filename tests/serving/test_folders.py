@@ -1,7 +1,7 @@
 """Which run folders can be served, and the way forward for the others."""
 
-import re
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
