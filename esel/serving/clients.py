@@ -57,6 +57,8 @@ class EndpointClient(Client):
         self._interval = 60 / config.requests_per_minute if config.requests_per_minute else 0
         self._pacing, self._next_send = asyncio.Lock(), 0.0
         self._paused_until = self._throttled_at = self._timed_out_at = self._replied_at = -math.inf
+        self._due: dict[asyncio.Task[Any], float] = {}  # the calls in flight, the oldest first
+        self._alarm: asyncio.TimerHandle | None = None
 
     async def admit(self) -> Failure | None:
         began = time.monotonic()
@@ -110,16 +112,35 @@ class EndpointClient(Client):
                 self._in_flight += 1
 
     async def send(self, request: Any, on_delta: OnDelta | None) -> Response:
+        task = asyncio.current_task()
+        assert task
+        self._due[task] = time.monotonic() + self._timeout
+        self._alarm = self._alarm or asyncio.get_running_loop().call_later(self._timeout, self._end_timed_out)
         try:
-            async with asyncio.timeout(self._timeout):
-                response = await self._backend.generate(request, on_delta)
-        except TimeoutError:
+            response = await self._backend.generate(request, on_delta)
+        except asyncio.CancelledError:
+            if task in self._due or task.uncancel():
+                raise
             self._timed_out_at = time.monotonic()
             return timed_out(self._timeout)
+        finally:
+            self._due.pop(task, None)
         self._replied_at = time.monotonic()
         return response
 
+    def _end_timed_out(self) -> None:
+        """All calls have the same timeout, so one alarm for the oldest does what one for each would, for less CPU."""
+        self._alarm, now = None, time.monotonic()
+        for task, due in list(self._due.items()):
+            if due > now:
+                self._alarm = asyncio.get_running_loop().call_later(due - now, self._end_timed_out)
+                return
+            del self._due[task]
+            task.cancel()
+
     async def close(self) -> None:
+        if self._alarm:
+            self._alarm.cancel()
         await self._backend.close()
 
 

@@ -1,12 +1,12 @@
 """A request in OpenAI's chat completions protocol. Each key is passed on, refused by name, or a mere label."""
 
-import json
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from esel.core.calls import Messages
+from esel.models.backends.wire import decoded
 from esel.serving.errors import invalid, unsupported
 
 ROLES = ("system", "developer", "user", "assistant", "tool")
@@ -82,17 +82,10 @@ class ChatRequest:
     ignored: list[str]  # labels that no member is sent, and on which no reply depends
 
 
-def _refuse_constant(name: str) -> None:
-    raise ValueError(f"{name} is not a number")
-
-
-_DECODER = json.JSONDecoder(parse_constant=_refuse_constant)
-
-
 def read_body(raw: bytes) -> dict[str, Any]:
     """A null is as good as no key."""
     try:
-        body = _DECODER.decode(raw.decode().removeprefix("\ufeff"))
+        body = decoded(raw, finite=True)
     except (ValueError, RecursionError) as error:
         raise invalid(None, f"The body is not valid JSON in UTF-8 ({error}).") from None
     if not isinstance(body, dict):

@@ -1,11 +1,11 @@
 """Writes a reply of `/v1/responses`. A whole reply is built by the same steps as a stream."""
 
-import json
 import time
 from typing import Any
 
 from esel.core.calls import Delta
 from esel.models.backends.streams import input_of
+from esel.models.backends.wire import encoded
 from esel.serving.errors import ApiError
 from esel.serving.protocol import ChatRequest
 from esel.serving.writers import Served, Writer, new_id
@@ -52,22 +52,22 @@ class ResponseWriter(Writer):
         self._items: list[_Item] = []
         self._calls: list[_Item] = []  # which stay open to the end, since their pieces may be interleaved
         self._writing: _Item | None = None
-        self._number, self._unsent = 0, list[str]()
+        self._number, self._unsent = 0, list[bytes]()
         self._emit("response.created", response=self._response)
         self._emit("response.in_progress", response=self._response)
 
     def whole(self, served: Served) -> bytes:
         self.ending(served)
-        return json.dumps(self._response).encode()
+        return encoded(self._response)
 
-    def failure(self, error: ApiError) -> str:
+    def failure(self, error: ApiError) -> bytes:
         """OpenAI's clients raise on an event that has an `error`."""
         self._finish("failed", error={"code": "server_error", "message": str(error)})
         self._emit("error", code=error.code, message=str(error), param=error.param, **error.body())
         self._emit("response.failed", response=self._response)
         return self._flush()
 
-    def _events(self, delta: Delta) -> str:
+    def _events(self, delta: Delta) -> bytes:
         if delta.reasoning:
             self._write(self._item_for("reasoning_text"), delta.reasoning)
         if delta.text:
@@ -87,7 +87,7 @@ class ResponseWriter(Writer):
                 self._write(call, body[key])
         return self._flush()
 
-    def _last_events(self, served: Served) -> str:
+    def _last_events(self, served: Served) -> bytes:
         answer, (read, written, cached) = served.answer, served.tokens()
         reason = "content_filter" if answer.filtered else "max_output_tokens" if answer.truncated else None
         if not (self._items or reason):
@@ -159,10 +159,10 @@ class ResponseWriter(Writer):
 
     def _emit(self, kind: str, /, **fields: Any) -> None:
         if self._request.stream:
-            event = json.dumps({"type": kind, "sequence_number": self._number, **fields})
-            self._unsent.append(f"event: {kind}\ndata: {event}\n\n")
+            event = encoded({"type": kind, "sequence_number": self._number, **fields})
+            self._unsent.append(b"event: %b\ndata: %b\n\n" % (kind.encode(), event))
             self._number += 1
 
-    def _flush(self) -> str:
-        events, self._unsent = "".join(self._unsent), []
+    def _flush(self) -> bytes:
+        events, self._unsent = b"".join(self._unsent), []
         return events

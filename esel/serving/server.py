@@ -45,7 +45,8 @@ class Server:
 
     def __init__(self, service: Service, limits: ServerLimits, callers: Callers) -> None:
         self._service, self._limits, self._callers = service, limits, callers
-        self._model = {"id": service.system.name, "object": "model", "created": int(time.time()), "owned_by": "esel"}
+        self._name = service.system.name
+        self._model = {"id": self._name, "object": "model", "created": int(time.time()), "owned_by": "esel"}
         self.open_requests, self.loaded = 0, False
         self._stopping, self._drained = False, asyncio.Event()
         self._answering: set[asyncio.Task[object] | None] = set()
@@ -125,7 +126,7 @@ class Server:
         if self.open_requests >= (most := self._limits.open_requests):
             raise ApiError(429, "too_many_requests", f"The server has its limit of {most:,} open requests. Try again.")
         self.open_requests += 1
-        began, name = time.monotonic(), self._service.system.name
+        began, name = time.monotonic(), self._name
         try:
             body = read_body(await self._body(request))
             is_chat = request.path == CHAT_ROUTE
@@ -179,8 +180,8 @@ class Server:
             raise ApiError(405, "unknown_route", f"Method Not Allowed. This server has {ROUTES}.")
         if path in pages:
             return pages[path]()
-        if name != self._model["id"]:
-            raise ApiError(404, "model_not_found", f"This server's one model is {self._model['id']!r}.", "model")
+        if name != self._name:
+            raise ApiError(404, "model_not_found", f"This server's one model is {self._name!r}.", "model")
         return web.json_response(self._model)
 
     def _models(self) -> web.Response:

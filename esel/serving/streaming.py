@@ -1,8 +1,7 @@
 """Sends a reply as server-sent events. A slow reader holds up only its own connection, and never a member."""
 
 import asyncio
-from collections.abc import Callable, Coroutine
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
 from aiohttp import web
@@ -42,33 +41,35 @@ class Stream:
                 if not self.has_begun:
                     raise
                 outcome = as_error(error)
+            unsent, self._deltas = self._deltas, []  # they go in one write with the ending
             if self._sending:
                 await self._sending
         finally:
             if self._sending:
                 self._sending.cancel()
-        if isinstance(outcome, ApiError):
-            await self._write(self._writer.failure(outcome))
-            return self._response, outcome.status
-        await self._write(self._writer.ending(outcome))
-        return self._response, 200
+        events = b"".join(map(self._writer.piece, unsent))
+        events += self._writer.failure(outcome) if isinstance(outcome, ApiError) else self._writer.ending(outcome)
+        await self._write(events, self._response.write_eof)
+        return self._response, outcome.status if isinstance(outcome, ApiError) else 200
 
     async def _send(self) -> None:
         while self._deltas:
             deltas, self._deltas = self._deltas, []
-            await self._write("".join(map(self._writer.piece, deltas)))
+            await self._write(b"".join(map(self._writer.piece, deltas)), self._response.write)
         self._sending = None
 
-    async def _write(self, events: str) -> None:
+    async def _write(self, events: bytes, write: Callable[[bytes], Awaitable[None]]) -> None:
         """A connection that is closed has its handler cancelled."""
         if not (transport := self._request.transport):
             return
         is_behind = transport.get_write_buffer_size() or len(events) > 1 << 14
         alarm = asyncio.get_running_loop().call_later(READER_SECONDS, transport.abort) if is_behind else None
         try:
-            with suppress(ConnectionError):
+            if not self._response.prepared:
                 await self._response.prepare(self._request)
-                await self._response.write(events.encode())
+            await write(events)
+        except ConnectionError:
+            transport.abort()
         finally:
             if alarm:
                 alarm.cancel()

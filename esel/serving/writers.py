@@ -1,6 +1,5 @@
 """Writes a reply for the client, whole or as server-sent events. This file has the chat completions protocol."""
 
-import json
 import random
 import time
 from abc import ABC, abstractmethod
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 
 from esel.core.calls import Answer, Delta
 from esel.models.backends.streams import input_of
+from esel.models.backends.wire import encoded
 from esel.serving.errors import ApiError
 from esel.serving.protocol import ChatRequest
 
@@ -50,24 +50,25 @@ class Writer(ABC):
     def whole(self, served: Served) -> bytes: ...
 
     @abstractmethod
-    def failure(self, error: ApiError) -> str:
+    def failure(self, error: ApiError) -> bytes:
         """The last events of a stream that broke off."""
 
     @abstractmethod
-    def _events(self, delta: Delta) -> str: ...
+    def _events(self, delta: Delta) -> bytes: ...
 
     @abstractmethod
-    def _last_events(self, served: Served) -> str: ...
+    def _last_events(self, served: Served) -> bytes: ...
 
-    def piece(self, delta: Delta) -> str:
-        text, reasoning, refusal = self._lengths
-        self._lengths = [text + len(delta.text), reasoning + len(delta.reasoning), refusal + len(delta.refusal)]
-        if delta.tool_calls or delta.extras:
+    def piece(self, delta: Delta) -> bytes:
+        self._lengths[0] += len(delta.text)
+        if any(delta[1:]):
+            self._lengths[1] += len(delta.reasoning)
+            self._lengths[2] += len(delta.refusal)
             self._extras |= delta.extras.keys()
             delta = delta._replace(tool_calls=tuple(map(self._noted, delta.tool_calls)), extras=self._wanted(delta))
-        return self._events(delta) if any(delta) else ""
+        return self._events(delta) if any(delta) else b""
 
-    def ending(self, served: Served) -> str:
+    def ending(self, served: Served) -> bytes:
         answer = served.answer
         texts = zip((answer.text, answer.reasoning, answer.refusal), self._lengths, strict=True)
         text, reasoning, refusal = ((whole or "")[sent:] for whole, sent in texts)
@@ -99,7 +100,7 @@ class ChatWriter(Writer):
         super().__init__(request, model)
         kind = "chat.completion.chunk" if request.stream else "chat.completion"
         self._heading = {"id": new_id("chatcmpl-"), "object": kind, "created": int(time.time()), "model": model}
-        self._opening = ""  # of each chunk
+        self._around_text: list[bytes] = []  # a chunk before its text and after it, once the first has gone
 
     def whole(self, served: Served) -> bytes:
         answer = served.answer
@@ -113,27 +114,31 @@ class ChatWriter(Writer):
         elif not (answer.text or answer.refusal):
             message["content"] = ""
         choice = _choice("message", message | self._wanted(answer), _finish_reason(answer))
-        return json.dumps(
-            self._heading | {"choices": [choice], "usage": _usage(served), "esel": served.record}
-        ).encode()
+        return encoded(self._heading | {"choices": [choice], "usage": _usage(served), "esel": served.record})
 
-    def failure(self, error: ApiError) -> str:
-        return f"data: {json.dumps(error.body())}\n\n"
+    def failure(self, error: ApiError) -> bytes:
+        return b"data: %b\n\n" % encoded(error.body())
 
-    def _events(self, delta: Delta) -> str:
+    def _events(self, delta: Delta) -> bytes:
+        if self._around_text and not any(delta[1:]):  # text alone, as nearly every piece is
+            return encoded(delta.text).join(self._around_text)
         parts = zip(("content", "reasoning_content", "refusal", "tool_calls"), delta, strict=False)
         return self._chunk({key: value for key, value in parts if value} | dict(delta.extras))
 
-    def _last_events(self, served: Served) -> str:
+    def _last_events(self, served: Served) -> bytes:
         last = self._chunk({}, _finish_reason(served.answer), esel=served.record)
         if self._request.wants_usage:
-            last += f"data: {json.dumps(self._heading | {'choices': [], 'usage': _usage(served)})}\n\n"
-        return f"{last}data: [DONE]\n\n"
+            last += self._event(choices=[], usage=_usage(served))
+        return last + b"data: [DONE]\n\n"
 
-    def _chunk(self, delta: dict[str, Any], finish: str | None = None, **more: Any) -> str:
-        if not self._opening:
-            self._opening, delta = f"data: {json.dumps(self._heading)[:-1]}, ", {"role": "assistant", **delta}
-        return f"{self._opening}{json.dumps({'choices': [_choice('delta', delta, finish)], **more})[1:]}\n\n"
+    def _chunk(self, delta: dict[str, Any], finish: str | None = None, **more: Any) -> bytes:
+        if not self._around_text:
+            self._around_text = self._event(choices=[_choice("delta", {"content": "?"}, None)]).rsplit(b'"?"', 1)
+            delta = {"role": "assistant", **delta}
+        return self._event(choices=[_choice("delta", delta, finish)], **more)
+
+    def _event(self, **fields: Any) -> bytes:
+        return b"data: %b\n\n" % encoded(self._heading | fields)
 
 
 def _choice(key: str, message: dict[str, Any], finish: str | None) -> dict[str, Any]:

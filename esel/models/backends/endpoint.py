@@ -21,6 +21,7 @@ from esel.models.backends.optional_keys import refused_keys, without_keys
 from esel.models.backends.replies import read_http, read_reply
 from esel.models.backends.streams import STREAMING, StreamReader
 from esel.models.backends.tool_names import with_allowed_names
+from esel.models.backends.wire import encoded
 from esel.models.config.models import OpenAIConfig
 
 CONNECT_SECONDS = 10
@@ -43,6 +44,7 @@ class EndpointBackend:
         # No default headers: aiohttp would send those to a proxy too, outside the tunnel.
         self._client = aiohttp.ClientSession(
             proxy=proxy,
+            cookie_jar=aiohttp.DummyCookieJar(),
             timeout=aiohttp.ClientTimeout(total=config.timeout, sock_connect=CONNECT_SECONDS),
             # uvicorn, under `vllm serve`, drops a connection that is idle for 5 s.
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=4, ssl=trusted_authorities()),
@@ -105,7 +107,7 @@ class EndpointBackend:
 
     async def _post(self, fields: dict[str, Any], real_names: dict[str, str], on_delta: OnDelta | None) -> Response:
         try:
-            body = aiohttp.JsonPayload(fields)
+            body = aiohttp.BytesPayload(encoded(fields), content_type="application/json")
         except (ValueError, TypeError, RecursionError) as error:
             return Failure(Fault.REJECTED, f"the request cannot be sent: {describe(error)}")
         for renewals_left in reversed(range(MAX_RENEWALS + 1)):
@@ -117,6 +119,8 @@ class EndpointBackend:
                     if (size := size + len(chunk)) > MAX_REPLY_BYTES:
                         return Failure(Fault.REJECTED, f"the reply is over {MAX_REPLY_BYTES >> 20} MiB", billed=True)
                     (stream.feed if stream else raw.extend)(chunk)
+                    if reply.content.at_eof():
+                        break
             if reply.status != 401:
                 self._credentials.worked(headers)
             if not (reply.status == 401 and renewals_left and await self._credentials.renew(headers)):

@@ -12,19 +12,14 @@ from typing import Any
 
 from esel.core.calls import Answer, Failure, Fault, Response
 from esel.models.backends.tool_names import renamed
+from esel.models.backends.wire import decoded
 
 MAX_TOKENS = 10**7  # no context window is larger, so a count above this is the server's mistake
 MAX_COST = 10**4  # dollars for one call, above which a reported cost is the server's mistake
 MAX_NAME = 200
 LEAST_LOGPROB = -9999.0  # what OpenAI and vLLM write for a token that has no chance
 MESSAGE_LISTS = ("annotations", "reasoning_details", "thinking_blocks")  # a client may have to send them back
-CACHE_WRITES = (
-    ("prompt_tokens_details", "cache_write_tokens"),
-    ("prompt_tokens_details", "cache_creation_tokens"),
-    ("prompt_tokens_details", "cache_creation_input_tokens"),
-    ("cache_creation_input_tokens",),
-    ("cache_write_tokens",),
-)
+CACHE_WRITES = ("cache_write_tokens", "cache_creation_tokens", "cache_creation_input_tokens")
 
 # Values of `finish_reason`, in lower case and up to any colon.
 WHOLE = {"stop", "tool_calls", "function_call", "eos", "eos_token", "end_turn", "stop_sequence", "tool_use", "complete"}
@@ -59,7 +54,7 @@ WAIT = re.compile(r'retryDelay\\*":\s*\\*"(\d{1,9}(?:\.\d+)?)s')
 def read_http(status: int, raw: bytes, headers: Mapping[str, str], real_names: Mapping[str, str] = {}) -> Response:
     """`real_names` has those of the tools that were sent under others."""
     try:
-        body = renamed(json.loads(raw), real_names) if real_names else json.loads(raw)
+        body = renamed(decoded(raw), real_names) if real_names else decoded(raw)
     except (ValueError, RecursionError):
         body = raw.decode(errors="replace")
     return read_reply(status, body, headers)
@@ -70,8 +65,8 @@ def read_reply(status: int, body: Any, headers: Mapping[str, str]) -> Response:
         body = body[0]
     if status >= 300:
         return _refusal(status, _part(body, "error") or body, headers, f"HTTP {status}")
-    choice = _part(body, "choices", 0)
-    if not (error := _part(body, "error") or _part(choice, "error")):
+    choice = _mapping(_part(body, "choices", 0))
+    if not (error := _mapping(body).get("error") or choice.get("error")):
         return _completion(body, choice)
     code = str(_part(error, "code"))
     known = re.fullmatch("[45][0-9][0-9]", code)
@@ -83,12 +78,12 @@ def read_reply(status: int, body: Any, headers: Mapping[str, str]) -> Response:
 
 
 def _completion(body: Any, choice: Any) -> Response:
-    message, finish = _part(choice, "message"), _part(choice, "finish_reason")
+    message, finish = choice.get("message"), choice.get("finish_reason")
     ending = str(finish).partition(":")[0].lower()
     try:
         text, refusal = text_of(message.get("content")) or None, text_of(message.get("refusal")) or None
         reasoning = text_of(message.get("reasoning_content") or message.get("reasoning"))
-        calls = tuple(_tool_call(each, whole=ending not in CUT_OFF) for each in message.get("tool_calls") or ())
+        calls = tuple([_tool_call(each, whole=ending not in CUT_OFF) for each in message.get("tool_calls") or ()])
     except (LookupError, TypeError, AttributeError):
         if ending not in BLOCKED and (ending not in CUT_OFF or message is not None):
             return Failure(Fault.TRANSIENT, f"the reply is not a chat completion: {_words(body)}", billed=True)
@@ -97,9 +92,9 @@ def _completion(body: Any, choice: Any) -> Response:
     never_says = "finish_reason" not in choice and said  # a server that lacks the field, unlike one that gives null
     if not (ending in WHOLE or ending in CUT_OFF or ending in BLOCKED or never_says):
         return Failure(Fault.TRANSIENT, f"the server ended the reply with {finish!r}", billed=True)
-    usage, served = _part(body, "usage"), _part(body, "model")
+    usage, served = _mapping(body.get("usage")), body.get("model")
     read, written, cached, writes = _tokens(usage, wrote=bool(said or reasoning))
-    cost, thought = _part(usage, "cost"), _part(usage, "completion_tokens_details", "reasoning_tokens")
+    cost, thought = usage.get("cost"), _mapping(usage.get("completion_tokens_details")).get("reasoning_tokens")
     answer = Answer(
         text,
         reasoning,
@@ -156,13 +151,18 @@ def _mean_logprob(logprobs: Any) -> float | None:
 
 def _tokens(usage: Any, *, wrote: bool) -> tuple[int, int, int, int]:
     """Read, written, read from a cache and put in one. All are 0, and charged as the worst, unless they make sense."""
-    counts = [_part(usage, f"{name}_tokens") for name in ("prompt", "completion", "total")]
-    counts.append(_part(usage, "prompt_tokens_details", "cached_tokens") or _part(usage, "prompt_cache_hit_tokens"))
-    counts.append(next(filter(None, (_part(usage, *path) for path in CACHE_WRITES)), None))
-    counts = [0 if count is None else count for count in counts]
-    if not all(type(count) in (int, float) and 0 <= count <= MAX_TOKENS for count in counts):
-        return 0, 0, 0, 0
-    read, written, total, cached, writes = map(math.ceil, counts)
+    usage = _mapping(usage)
+    details = _mapping(usage.get("prompt_tokens_details"))
+    counts = [
+        *map(usage.get, ("prompt_tokens", "completion_tokens", "total_tokens")),
+        details.get("cached_tokens") or usage.get("prompt_cache_hit_tokens"),
+        next(filter(None, [*map(details.get, CACHE_WRITES), *map(usage.get, CACHE_WRITES)]), None),
+    ]
+    for place, count in enumerate(counts):
+        if not (count is None or (type(count) in (int, float) and 0 <= count <= MAX_TOKENS)):
+            return 0, 0, 0, 0
+        counts[place] = math.ceil(count or 0)
+    read, written, total, cached, writes = counts
     if writes and cached + writes > read:  # some gateways count these beside the prompt's tokens, as Anthropic does
         read += writes + cached
     written = max(written, total - read)  # some services count reasoning only in the total
@@ -199,6 +199,10 @@ def _classified(status: int, error: Any, headers: Mapping[str, str], opening: st
     if setting := BAD_SETTING.search(words):
         return Failure(Fault.REJECTED, f"{message} (to leave it out, put `{setting[1]}: null` in its sampling)")
     return Failure(Fault.TOO_LONG if TOO_LONG.search(signs) else Fault.REJECTED, message)
+
+
+def _mapping(value: Any) -> Any:
+    return value if isinstance(value, dict) else {}
 
 
 def _part(value: Any, *path: str | int) -> Any:

@@ -8,6 +8,7 @@ from esel.core.calls import Delta, OnDelta
 from esel.core.inputs.masking import MIN_SECRET, masked
 from esel.models.backends.replies import MESSAGE_LISTS, text_of
 from esel.models.backends.tool_names import renamed
+from esel.models.backends.wire import decoded
 
 STREAMING = {"stream": True, "stream_options": {"include_usage": True}}
 
@@ -59,17 +60,18 @@ class StreamReader:
         self.heading: dict[str, Any] = {}  # what the chunks have beside their choices
 
     def feed(self, raw: bytes) -> None:
-        self._line += raw
-        if b"\n" not in raw:
+        lines, newline, rest = raw.rpartition(b"\n")
+        if not newline:
+            self._line += rest
             return
-        *lines, self._line = self._line.split(b"\n")
-        for line in lines:
-            if line.startswith(b"data:"):
-                self._data.append(bytes(line[5:]))
-            elif self._data and not line.strip():
+        text, self._line = bytes(self._line + lines), bytearray(rest)
+        for line in text.split(b"\n"):
+            if line[:5] == b"data:":
+                self._data.append(line[5:])
+            elif self._data and line in (b"", b"\r"):
                 data, self._data = b"\n".join(self._data).strip(), []
                 if data and data != b"[DONE]":
-                    self._add(json.loads(data))
+                    self._add(decoded(data))
 
     def whole(self) -> dict[str, Any]:
         """As if it had not been streamed. A stream that broke off has no `finish_reason`."""
@@ -82,11 +84,19 @@ class StreamReader:
         return self.heading | {"choices": [choice]}
 
     def _add(self, chunk: dict[str, Any]) -> None:
-        self.heading |= {key: value for key, value in chunk.items() if value}
-        if not chunk.get("choices"):
-            return
-        choice = chunk["choices"][0]
+        choice = chunk["choices"][0] if chunk.get("choices") else {}
         delta = choice.get("delta") or {}
+        has_more = choice.get("finish_reason") or choice.get("logprobs") or choice.get("token_ids")
+        is_usual = (
+            self.heading
+            and len(delta) == 1
+            and not (has_more or chunk.get("usage") or "error" in chunk or "error" in choice)
+        )
+        if is_usual and isinstance(text := delta.get("content"), str):  # as nearly all are
+            if text := self._text.add(text):
+                self._on_delta(Delta(text))
+            return
+        self.heading |= {key: value for key, value in chunk.items() if value}
         self._choice |= {key: choice[key] for key in ("finish_reason", "error") if choice.get(key)}
         extras = {key: delta[key] for key in MESSAGE_LISTS if delta.get(key)}
         if logprobs := (choice.get("logprobs") or {}).get("content"):

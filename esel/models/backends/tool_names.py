@@ -16,6 +16,8 @@ def with_allowed_names(request: Request) -> tuple[dict[str, Any], dict[str, str]
     """The request's body, and the real name of each tool that goes by another in it."""
     body = {"messages": request.messages, **request.sampling}
     calls = [each["tool_calls"] for each in request.messages if "tool_calls" in each]
+    if not (calls or "tools" in body):
+        return body, {}
     names = dict.fromkeys(_names([body.get("tools"), calls]))
     allowed: dict[str, str] = {}
     for name in names:
