@@ -124,8 +124,7 @@ def _checks(workload: Workload, *, packages: bool) -> Iterator[Callable[[], obje
     """Each raises InputError if this machine lacks a key, what the grader needs, or a backend's packages."""
     models, places = workload.roster.models, workload.roster.places
     yield from (partial(check_credentials, model, places[name]) for name, model in models.items())
-    if workload.grader:
-        yield workload.grader.check
+    yield from (grader.check for grader in (workload.grader, workload.checker) if grader)
     first_of_each_backend = {model.backend: name for name, model in reversed(models.items()) if packages}
     yield from (partial(check_installed, models[name], places[name]) for name in first_of_each_backend.values())
 

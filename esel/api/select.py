@@ -34,6 +34,7 @@ class FunctionOptions(SelectionOptions, total=False):
     """The keyword arguments of `select`, `aselect` and `audit`. `docs/config.md` describes the settings."""
 
     feedback: str | None
+    text: Callable[[Any], str] | None
     concurrency: int
     retries: int
     max_call_cost: float | None

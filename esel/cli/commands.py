@@ -162,11 +162,11 @@ def audit(
 @with_flags(READING)
 def convert(
     data: Data,
-    out: Annotated[Path, Option(metavar="FILE.parquet", help="Where to write candidate, task and score.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The .parquet, .csv or .jsonl file to write.")],
     as_json: JsonFlag = False,
     **flags: Any,
 ) -> None:
-    """Write recorded results as one long Parquet table."""
+    """Write recorded results as one long table."""
     with reporting(as_json):
         from esel.cli import recorded
 

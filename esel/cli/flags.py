@@ -54,6 +54,10 @@ READING = {
     "answer_column": text_flag("NAME", "The column with the answer that each candidate gave."),
     "seconds_column": text_flag("NAME", "The column with the seconds that each answer took."),
     "weight_column": text_flag("NAME", "The column with how much each task counts."),
+    "signal_column": text_flag("NAME", "The column with a checker's verdict or a confidence; higher is surer."),
+    "signal_cost_column": text_flag("NAME", "The column with what reading that signal cost."),
+    "text_column": text_flag("NAME", "The column with each task's text, in the table or else in the file of --tasks."),
+    "tasks": text_flag("FILE", "A file with each task's id and text, by which a policy may route requests."),
     "encoding": text_flag("NAME", "The encoding of text files, such as cp1252. [default: UTF-8 or UTF-16]"),
     "sheet": text_flag("NAME", "The sheet of an xlsx file."),
     "decimal": text_flag("MARK", "The decimal mark (. or ,), if the scores do not make it clear."),
@@ -64,6 +68,7 @@ READING = {
     "trials": text_flag(
         "HOW", "Count each repeated trial as a call (each), or average them (mean). [default: each for right or wrong]"
     ),
+    "merge_runs": _switch("--merge-runs", "Take repeated runs of one model as trials of one candidate."),
     "threshold": text_flag("X", "Count a score as right if it is at least as good as this, and otherwise as wrong."),
     "missing": text_flag(
         "WHAT", "How to treat missing results: unknown (default), miss, drop-tasks or drop-candidates."
@@ -92,6 +97,8 @@ SELECTING = {
         list[str] | None,
         Option(metavar="NAME=DOLLARS", help="What one call to a candidate costs; repeat the flag for each."),
     ],
+    "baseline": text_flag("NAME", "What you run today, to measure a policy against. [default: the best single one]"),
+    "max_latency": text_flag("TIME", "What 95% of a policy's requests must stay within, such as 3s."),
     "negative_weights": text_flag("true|false", "Whether a vote may count against a member's answer. [default: false]"),
     "method": text_flag(
         "M",

@@ -96,8 +96,11 @@ class Outcome:
     value: bool | float | None
     cost: float | None = None
     answer: Any = None  # what a policy votes on; None abstains
+    signal: float | None = None  # on which a cascade may stop; higher is surer
+    signal_cost: float | None = None  # of reading it
 
 
+LARGEST_SIGNAL = 2.0**53
 PARTIAL_CREDIT = ". For scores from 0 to 1, set feedback: score"
 
 
@@ -116,6 +119,15 @@ def as_score(value: object) -> float | None:
     if isinstance(value, numbers.Real | np.bool_) and 0 <= (score := float(value)) <= 1:
         return score
     raise ValueError(f"returned {value!r:.80}; return True, False, None for unknown, or a score from 0 to 1")
+
+
+def as_signal(value: object) -> float | None:
+    """An infinite one, such as the logarithm of 0, becomes the largest number that a policy's JSON holds exactly."""
+    if value is None or (isinstance(value, numbers.Real) and math.isnan(value)):
+        return None
+    if isinstance(value, numbers.Real | np.bool_):
+        return min(max(float(value), -LARGEST_SIGNAL), LARGEST_SIGNAL)
+    raise ValueError(f"gave the signal {value!r:.80}; a signal is a number, True, False or None")
 
 
 def as_sign(value: object) -> float | None:

@@ -12,7 +12,15 @@ from pydantic import TypeAdapter
 from esel.core.policy import Policy
 
 RESULT_VERSION = 1
-NO_CANDIDATES = ("groups", "objective", "cost_unit", "verdict")  # fields whose texts a renaming must leave
+NO_CANDIDATES = (
+    "groups",
+    "objective",
+    "cost_unit",
+    "verdict",
+    "kind",
+    "signal",
+    "router",
+)  # fields whose texts a renaming must leave
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,29 @@ class Queries:
 
 
 @dataclass(frozen=True)
+class Latency:
+    """In seconds, for a whole request."""
+
+    median: float
+    p95: float
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The judge's verdicts on a policy's replies, against those of the result's `reference`."""
+
+    wins: int
+    ties: int
+    losses: int
+
+
+@dataclass(frozen=True)
+class RouteShare:
+    share: float  # of the tasks
+    takes: str  # in words, which requests a router sends there
+
+
+@dataclass(frozen=True)
 class Comparison:
     name: str
     committee: list[str]
@@ -36,6 +67,7 @@ class Comparison:
     value: float | None = None  # theirs, as are the mean cost and latency for a task
     cost: float | None = None
     seconds: float | None = field(default=None, compare=False)
+    latency: Latency | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -50,6 +82,8 @@ class Holdout:
     cost: float | None = None  # the mean for a task
     seconds: float | None = field(default=None, compare=False)  # the mean for a task
     value_range: list[float] | None = None  # where unknown outcomes could move `value`
+    latency: Latency | None = field(default=None, compare=False)
+    tally: Tally | None = None
 
 
 @dataclass(frozen=True)
@@ -74,13 +108,14 @@ class Tradeoff:
 
 @dataclass(frozen=True)
 class Shipped:
-    """What a committee chosen for coverage gets without a checker. Each figure is the least and the most it can be."""
+    """What a committee chosen for coverage really gets. Each figure is the least and the most it can be."""
 
     tasks: int
     held_out: bool
     vote: list[float] | None  # None if no answers were recorded
     best_single: str
     best_single_value: list[float]
+    checked: list[float] | None = None  # asked in turn until the real checker accepts; None if there is none
 
 
 @dataclass(frozen=True)
@@ -233,6 +268,11 @@ class Result:
     verdict: Literal["ship", "unconfirmed", "contradicted"] | None = None  # the held-out check's, on the policy
     rejected: Rejected | None = None
     tolerance: float | None = None  # under `cost`
+    max_latency: float | None = None
+    baseline: str | None = None  # the one that the user named
+    reference: str | None = None  # under a judge, whose replies the policy's were compared with
+    signal: Literal["verdict", "number"] | None = None  # what the policy's cascades stop on
+    routes: list[RouteShare] = field(default_factory=list)  # for each of the policy's, if it has several
     tradeoffs: list[Tradeoff] = field(default_factory=list)
     cost_unit: Literal["dollars", "cost"] | None = None
     shipped: Shipped | None = None
@@ -255,6 +295,11 @@ class Result:
 
     def comparison(self, name: str) -> Comparison | None:
         return next((each for each in self.holdout.against if each.name == name), None) if self.holdout else None
+
+    @property
+    def against_baseline(self) -> Comparison | None:
+        """The user's own, or else the best single candidate."""
+        return self.comparison("baseline" if self.baseline else "best-single")
 
     def with_objects(self, objects: Mapping[str, Any]) -> "Result":
         """With the caller's own candidates, by name, in the committee and for the policy's callback."""

@@ -19,7 +19,7 @@ from esel.core.outcomes import Floats, Indices
 
 BUCKETS = 1 << 18
 ENDS = 500  # characters that are read at each end of a text
-SHARPNESS = 8  # of a membership, in the cosine between a text and a cluster's centre
+SHARPNESS = 16  # of a membership, in the cosine between a text and a cluster's centre
 _MIX = np.uint32(0x9E3779B1)
 
 
@@ -33,7 +33,7 @@ def hashed(text: str) -> Indices:
     for length in (2, 3, 4):
         parts.append(runs := runs[:-1] * _MIX + letters[length - 1 :])
     mixed = np.concatenate(parts) * _MIX
-    return ((mixed ^ mixed >> 15) * _MIX >> 14).astype(np.intp)
+    return np.asarray((mixed ^ mixed >> 15) * _MIX >> 14, dtype=np.intp)
 
 
 def packed(values: NDArray[Any], dtype: str) -> str:
@@ -55,17 +55,20 @@ class Embedding:
     longest: int  # a longer text counts as this many characters
 
     @cached_property
-    def _arrays(self) -> tuple[NDArray[np.int32], NDArray[np.float32], Floats, Indices]:
-        buckets, sizes = _unpacked(self.buckets, "<u4"), self.clusterings
+    def _projection(self) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
+        buckets = _unpacked(self.buckets, "<u4")
         places = np.full(BUCKETS, len(buckets), dtype=np.int32)
         places[buckets] = np.arange(len(buckets))
-        directions = _unpacked(self.directions, "i1").reshape(len(buckets), -1).astype(np.float32)
-        centres = _unpacked(self.centres, "<f2").reshape(sum(sizes), -1).astype(np.float64)
-        return places, directions, centres, np.cumsum([0, *sizes[:-1]])
+        return places, _unpacked(self.directions, "i1").reshape(len(buckets), -1).astype(np.float32)
+
+    @cached_property
+    def _clusters(self) -> tuple[Floats, Indices]:
+        centres = _unpacked(self.centres, "<f2").reshape(sum(self.clusterings), -1).astype(np.float64)
+        return centres, np.cumsum([0, *self.clusterings[:-1]])
 
     def point(self, buckets: Indices) -> Floats:
         """Of length 1, or 0 for a text that has nothing in common with the tasks."""
-        places, directions, _, _ = self._arrays
+        places, directions = self._projection
         counts = np.bincount(places[buckets], minlength=len(directions) + 1)[:-1]
         present = np.flatnonzero(counts)
         point = (damped(counts[present]) @ directions.take(present, axis=0)).astype(np.float64)
@@ -73,7 +76,7 @@ class Embedding:
 
     def features(self, points: Floats, lengths: Floats) -> Floats:
         """Texts x features: 1, the length, and the memberships."""
-        _, _, centres, starts = self._arrays
+        centres, starts = self._clusters
         odds = np.exp(SHARPNESS * (points @ centres.T))
         odds /= np.add.reduceat(odds, starts, axis=1).repeat(self.clusterings, axis=1)
         return np.column_stack([np.ones(len(odds)), np.minimum(lengths / self.longest, 1), odds])

@@ -49,6 +49,14 @@ def _percent(value: Any) -> Any:
     return value
 
 
+def _seconds(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if not (span := re.fullmatch(r"(\d*\.?\d+)\s*(?:(ms)|(min)s?|s|secs?|seconds?)?", value.strip().lower())):
+        raise ValueError(f"{value!r} is not a time, such as 3s, 800ms or 2min")
+    return float(span[1]) * (60 if span[3] else 1) / (1000 if span[2] else 1)
+
+
 def _below_one(share: float) -> float:
     if not 0 <= share < 1:
         raise ValueError("give a share from 0 to below 1. One point is 0.01, or 1%")
@@ -102,6 +110,8 @@ class Settings(Strict):
     exclude: Names = ()
     costs: Amounts | None = None
     max_cost: Annotated[Number, Field(ge=0)] | None = None
+    max_latency: Annotated[Number, BeforeValidator(_seconds), Field(gt=0)] | None = None
+    baseline: str | None = None
     on_error: Literal["unknown", "miss"] = "unknown"
     max_error_rate: Share = 0.25
 
@@ -140,6 +150,8 @@ class Settings(Strict):
             values["negative_weights"] = self.negative_weights
         for key in values.keys() & {"costs", "rival_weights"}:
             values[key] = {stored(name): amount for name, amount in values[key].items()}
+        if self.baseline is not None:
+            values["baseline"] = stored(self.baseline)
         return {**values, "include": list(map(stored, self.include)), "exclude": sorted(map(stored, self.exclude))}
 
 
@@ -168,6 +180,8 @@ class SelectionOptions(TypedDict, total=False):
     exclude: Iterable[Any] | None
     costs: Mapping[Any, float] | Sequence[float] | None
     max_cost: float | None
+    max_latency: float | str | None
+    baseline: Any
     on_error: str
     max_error_rate: float
 
@@ -182,6 +196,8 @@ def for_audit(values: Mapping[str, Any]) -> dict[str, Any]:
         "holdout": 0,
         "include": [],
         "max_cost": None,
+        "max_latency": None,
+        "baseline": None,
         "tolerance": None,
         "min_k": None,
     }

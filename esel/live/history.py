@@ -90,6 +90,7 @@ def as_challenge(
         pool = set(problem.candidates)
     elif problem.settings.for_policy:  # which is measured against the best single candidate, member or not
         pool |= set(previous.best_single) & set(problem.candidates)
+        pool |= {problem.candidates[row] for row in problem.yardsticks}
     changes: dict[str, object] = {"exclude": sorted(set(workload.project.pairings) - set(pool)), "budget": cap}
     if config.min_k:  # the folder's committee may be well below the top of the range
         changes |= {"k": min(config.k, len(pool)), "min_k": min(config.min_k, len(pool))}

@@ -72,9 +72,8 @@ class Session:
         self._dispatcher = Dispatcher(ledger, cap, self._queues, self._stop, self._transcript, self._heard)
         self._grades = Grades(workload, ledger, self._dispatcher, self._transcript)
         self._recorder = OutcomeRecorder(workload, self._grades, self._transcript)
-        self._answers = (
-            AnswerRecorder(workload, ledger, opened.row.id) if workload.problem.feedback == "binary" else None
-        )
+        has_answers = workload.problem.feedback == "binary" or workload.problem.settings.for_policy
+        self._answers = AnswerRecorder(workload, ledger, opened.row.id) if has_answers else None
         self._collector = Collector(
             workload, self._dispatcher, self._grades, self._recorder, opened.planner, opened.row.baseline, self._answers
         )
@@ -175,6 +174,8 @@ class Session:
         if (free := outcomes != UNASKED).any():
             rows, columns, *rivals = np.array([query[: 2 + pairwise] for query in queries])[free].T
             self._selection.learn(Batch(rows, columns, *rivals), outcomes[free])
+        if self._answers:
+            self._answers.end_round({})
         if pairwise:
             self._selection.have_answers([query[:2] for query in found if query.rival is None])
         with self._ledger.transaction():
@@ -204,7 +205,7 @@ class Session:
         outcomes[outcomes == ABANDONED] = UNKNOWN
         planner.end_round(new.candidates, told.remaining, told.time_cost, told.gpu_seconds_per_call)
         if self._answers:
-            self._answers.end_round(told.gpu_seconds_per_call, cap.speeds)
+            self._answers.end_round(told.gpu_seconds_per_call)
         conditions = None
         if told.models:
             fit, models = told.models

@@ -11,7 +11,7 @@ from typing import Any
 from esel.core.budget import BILLION
 from esel.core.calls import Answer, CallId, Failure, Fault, Response
 from esel.core.errors import describe
-from esel.core.outcomes import Outcome
+from esel.core.outcomes import Outcome, as_signal
 from esel.core.policy import as_ballot
 from esel.models.workers import TaskPool
 
@@ -19,18 +19,25 @@ Reader = Callable[[object], float | None]
 
 
 def _response(returned: object, read: Reader) -> Response:
-    outcome = returned if isinstance(returned, Outcome) else None
-    cost = outcome.cost if outcome else None
+    """The cost of its answer is all that the call was billed, so it includes that of the signal."""
+    outcome = returned if isinstance(returned, Outcome) else Outcome(returned)  # type: ignore[arg-type]
     try:
-        value = read(outcome.value if outcome else returned)
-        if cost is not None and not (isinstance(cost, numbers.Real) and 0 <= cost <= BILLION):
-            raise ValueError(f"gave the cost {cost!r:.80}; a cost is a number, 0 or more")
+        value, signal = read(outcome.value), as_signal(outcome.signal)
+        cost, signal_cost = _amount(outcome.cost, "cost"), _amount(outcome.signal_cost, "signal_cost")
     except ValueError as error:
         return Failure(Fault.MISUSE, str(error), billed=True)
-    cost = None if cost is None else float(cost)
+    cost = None if cost is None else cost + (signal_cost or 0)
     if value is None:
         return Failure(Fault.UNDECIDED, "returned None", billed=True, cost=cost)
-    return Answer(as_ballot(outcome.answer) if outcome else None, score=float(value), cost=cost)
+    return Answer(as_ballot(outcome.answer), score=float(value), cost=cost, signal=signal, signal_cost=signal_cost)
+
+
+def _amount(cost: object, name: str) -> float | None:
+    if cost is None:
+        return None
+    if not (isinstance(cost, numbers.Real) and 0 <= float(cost) <= BILLION):
+        raise ValueError(f"gave the {name} {cost!r:.80}; a cost is a number, 0 or more")
+    return float(cost)
 
 
 def _raised(error: Exception) -> Failure:

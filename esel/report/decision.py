@@ -10,6 +10,8 @@ RESERVATIONS = {"unconfirmed": "Chosen, but not confirmed", "contradicted": "Not
 
 
 def kind_of(route: Route) -> str:
+    if route.kind != "vote":
+        return route.kind
     *early, last = route.weights
     if not early:
         return "single model"
@@ -20,14 +22,31 @@ def kind_of(route: Route) -> str:
 
 def name_of(policy: Policy) -> str:
     """Such as "a cascade of 3 models"."""
-    size, kind = len(policy.members), "choice by task group" if policy.by_group else kind_of(policy.default)
-    if policy.by_group:
-        return f"a {kind} among {size} models"
-    return f"a {kind} of {size} models" if kind in ("cascade", "weighted vote") else f"a {kind}"
+    size, kind = len(policy.members), kind_of(policy.default)
+    if len(policy.routes) > 1:
+        return f"a {'choice by task group' if policy.by_group else 'router'} among {size} models"
+    return f"a {kind} of {size} models" if kind in ("cascade", "weighted vote", "knockout") else f"a {kind}"
 
 
-def _steps(route: Route) -> str:
+def _on_signals(route: Route, is_verdict: bool) -> str:
+    steps, together = [], []
+    for member, stop in zip(route.members, [*route.stops, None], strict=True):
+        together.append(member)
+        if stop is not None:
+            whose = "its" if len(together) == 1 else f"{member}’s"
+            enough = f"the checker accepts {whose} reply" if is_verdict else f"{whose} signal is at least {stop:.4g}"
+            steps.append(f"ask {joined(together)}, and stop if {enough}")
+            together = []
+    last = f"ask {joined(together)}" + (", and return the surest reply of all" if route.scales else "")
+    return ". Otherwise ".join([*steps, last]) + "."
+
+
+def _steps(route: Route, is_verdict: bool) -> str:
     members, kind = route.members, kind_of(route)
+    if route.kind == "cascade":
+        return _on_signals(route, is_verdict)
+    if route.kind == "knockout":
+        return f"ask {joined(members)}, and return the reply that the judge prefers."
     if kind == "single model":
         return f"ask {members[0]}."
     if kind == "model with a fallback":
@@ -47,15 +66,26 @@ def _steps(route: Route) -> str:
     return f"take a vote of {joined(seats)}, with those weights. Ask in that order, and stop once {end}."
 
 
-def instructions(policy: Policy) -> list[str]:
-    """A sentence or two for each route."""
+def instructions(result: Result) -> list[str]:
+    """A sentence or two for each of its policy's routes."""
+    if not (policy := result.policy):
+        return []
+    steps = [_steps(route, result.signal == "verdict") for route in policy.routes]
+    if len(steps) == 1:
+        return [steps[0][0].upper() + steps[0][1:]]
+    if policy.by_text:
+        routes = sorted(zip(result.routes, steps, strict=True), key=lambda each: -each[0].share)
+        return [f"For {route.share:.0%} of requests, {route.takes}: {own}" for route, own in routes]
+    shares = [f" ({route.share:.0%} of requests)" for route in result.routes] or [""] * len(steps)
     lines = []
-    for route in policy.by_group:
+    for route, share, own in zip(policy.by_group, shares[1:], steps[1:], strict=True):
         more = len(route.groups) - NAMED_GROUPS
         groups = route.groups if more <= 1 else [*route.groups[:NAMED_GROUPS], plural(more, "more group")]
-        lines.append(f"For {joined(groups)}, {_steps(route)}")
-    steps = _steps(policy.default)
-    return [*lines, f"For any other task, {steps}" if lines else steps[0].upper() + steps[1:]]
+        lines.append(f"For {joined(groups)}{share}, {own}")
+    lines.append(f"For any other task{shares[0]}, {steps[0]}")
+    if policy.router:
+        lines.append("The figures hold for requests that name their group. It is guessed from the text of any other.")
+    return lines
 
 
 def advice(result: Result) -> str:

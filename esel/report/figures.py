@@ -43,3 +43,7 @@ def amount(value: float | Span | None, unit: str | None = None) -> str:
 def for_a_thousand(cost: float | None, unit: str | None) -> str:
     """What 1,000 tasks cost. A table's costs and the `costs` setting are in the user's own unit."""
     return "-" if cost is None else in_dollars(1000 * cost).removeprefix("" if unit == "dollars" else "$")
+
+
+def seconds(value: float | None) -> str:
+    return NOTHING if value is None else f"{value:,.2f} s"

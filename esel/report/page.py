@@ -35,9 +35,9 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
         auto_reload=False,
     )
-    filters = (figures.percent, figures.points, figures.count, figures.amount, figures.for_a_thousand, plural)
+    filters = (figures.percent, figures.points, figures.count, figures.amount, figures.for_a_thousand, figures.seconds)
     environment.filters |= {"place": _place, "json": partial(json.dumps, ensure_ascii=False)}
-    environment.filters |= {each.__name__: each for each in filters}
+    environment.filters |= {each.__name__: each for each in (*filters, plural)}
     return environment.get_template("page.html")
 
 
@@ -57,7 +57,7 @@ def render(run: FinishedRun) -> str:
         tiles=tiles(summary, details),
         totals=running([member.holdout_adds if checked else member.adds for member in result.members]),
         curve=curve_of(run),
-        instructions=instructions(result.policy) if result.policy else [],
+        instructions=instructions(result),
         chart=tradeoff_chart(result),
         alternatives=ALTERNATIVES,
     )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from esel.core.budget import in_dollars
 from esel.core.errors import joined, plural
-from esel.core.result import Comparison, Result
+from esel.core.result import Comparison, Latency, Result, Tradeoff
 from esel.report.decision import advice, name_of, reservation
 from esel.report.figures import percent, share
 from esel.selection.objectives.registry import objective_for
@@ -18,6 +18,7 @@ ALTERNATIVES = {
     "top-k": "the models that are best alone",
     "included": "the included members alone",
     "best-single": "the best single model",
+    "baseline": "the baseline",
 }
 
 
@@ -28,7 +29,7 @@ class Side(NamedTuple):
     accuracy: float | None
     cost: float | None
     calls: float | None
-    seconds: float | None = None
+    latency: Latency | None = None
 
 
 class ResultSummary:
@@ -37,7 +38,11 @@ class ResultSummary:
     def __init__(self, result: Result) -> None:
         self.result = result = with_verdict(result)
         self.names = [member.name for member in result.members]
-        self.measure = "accuracy" if result.policy else objective_for(result.feedback, result.objective).name
+        self.measure = objective_for(result.feedback, result.objective).name
+        if result.policy:
+            self.measure = "win rate" if result.reference else "mean score" if self.measure == "score" else "accuracy"
+        self.tag = "baseline" if result.baseline else "best single"
+        self.yardstick = ALTERNATIVES["baseline" if result.baseline else "best-single"]
         self.advice, self.reservation = advice(result), reservation(result)
         self.holdout = holdout = result.holdout if result.holdout and result.holdout.value is not None else None
         self.is_vague = bool(holdout and holdout.interval[1] - holdout.interval[0] > VAGUE)
@@ -56,18 +61,18 @@ class ResultSummary:
         return set(other.committee) != set(self.names)
 
     def _sides(self) -> list[Side]:
-        """The policy, and the best single candidate unless that is the policy."""
+        """The policy, and the baseline unless that is the policy."""
         if holdout := self.holdout:
             ours = Side(
-                "This policy", holdout.value, holdout.cost, (holdout.calls or 0) / holdout.tasks, holdout.seconds
+                "This policy", holdout.value, holdout.cost, (holdout.calls or 0) / holdout.tasks, holdout.latency
             )
             return [
                 ours,
-                *(Side(each.committee[0], each.value, each.cost, 1, each.seconds) for each in self.comparisons),
+                *(Side(each.committee[0], each.value, each.cost, 1, each.latency) for each in self.comparisons),
             ]
         points = self.result.tradeoffs
         rows = [Side("This policy", self.result.value, each.cost, each.calls) for each in points if each.chosen]
-        best = max((each for each in points if len(each.members) == 1), key=lambda each: each.value, default=None)
+        best = baseline_point(self.result)
         return [*rows, Side(best.members[0], best.value, best.cost, 1)] if best and not best.chosen else rows
 
     def _opened(self, what: str) -> str:
@@ -104,8 +109,10 @@ class ResultSummary:
         else:
             figure = f"{share(holdout.value, holdout.value_range)} of held-out"
         if result.policy:
-            cost = self._cost("the best single model’s") if holdout else ""
-            return self._opened(f"{who}{',' if self.reservation else ':'} right on {figure} tasks{cost}")
+            cost = self._cost(f"{self.yardstick}’s") if holdout else ""
+            value, _, tasks = figure.rpartition(" of ")
+            gets = f"right on {figure}" if self.measure == "accuracy" else f"a {self.measure} of {value} on {tasks}"
+            return self._opened(f"{who}{',' if self.reservation else ':'} {gets} tasks{cost}")
         s = "s" if k == 1 or result.audits else ""
         does = {"binary": f"cover{s}", "score": f"earn{s} partial credit worth"}
         return self._opened(
@@ -135,17 +142,21 @@ class ResultSummary:
         return f"The {who} is {standing(other, ALTERNATIVES[other.name])}{self._cost('its')}.{noise}"
 
     def why_behind(self) -> str:
-        """Only `max_cost` lets a policy that falls short be shipped."""
+        """Only a limit lets a policy that falls short be shipped."""
         short = any(falls_short(other, self.result.tolerance) for other in self.comparisons)
-        excused = short and self.result.verdict == "ship"
-        return "The best single model costs more than max_cost allows." if excused else ""
+        if not (short and self.result.verdict == "ship"):
+            return ""
+        latency, limit = self.comparisons[0].latency, self.result.max_latency
+        is_slow = latency and limit and latency.p95 > limit
+        beyond = "is slower than max_latency" if is_slow else "costs more than max_cost"
+        return f"{self.yardstick.capitalize()} {beyond} allows."
 
     def leads(self) -> list[str]:
         """How it stands against each obvious choice on the held-out tasks."""
         lines = [*map(self.lead, self.comparisons), self.why_behind()]
         same = {other.name for other in self.against if not self.differs(other)}
         if same and self.result.policy:
-            lines.append(f"This is the best single model. {self.why_single()}.")
+            lines.append(f"This is {self.yardstick}. {self.why_single()}.")
         elif "top-k" in same and len(self.names) > 1:
             lines.append("These members are also the ones that do best alone.")
         return lines
@@ -158,7 +169,7 @@ class ResultSummary:
     def meaning(self) -> str:
         """What a committee's figure measures, and what it assumes."""
         if self.result.policy:
-            return ""
+            return self._tally()
         if self.result.feedback == "score":
             return (
                 "The score is the mean of the best member's on each task. It assumes that something picks that answer."
@@ -171,24 +182,38 @@ class ResultSummary:
         ceiling = " It is a ceiling: you reach it only if a checker, such as a test suite, picks the right answer."
         return "Coverage counts a task when any member solves it." + (ceiling if self.is_ceiling else "")
 
+    def _tally(self) -> str:
+        if not (reference := self.result.reference):
+            return ""
+        rule = f"The judge compares each reply with that of {reference}. A tie counts as half a win, so 50% is level."
+        if not (tally := self.holdout and self.holdout.tally):
+            return rule
+        losses = "1 loss" if tally.losses == 1 else f"{tally.losses:,} losses"
+        return f"{rule} The policy has {plural(tally.wins, 'win')}, {plural(tally.ties, 'tie')} and {losses}."
+
     def without_checker(self) -> str:
         if not (shipped := self.result.shipped):
             return ""
         vote = f"a vote of these members gets {span(shipped.vote)}, and " if shipped.vote else ""
         alone = f"the best single model ({shipped.best_single}) gets {span(shipped.best_single_value)}"
-        return f"Without a checker, {vote}{alone}."
+        checked = (
+            f" With the real checker, asking them in turn gets {span(shipped.checked)}." if shipped.checked else ""
+        )
+        return f"Without a checker, {vote}{alone}.{checked}"
 
     def assurances(self) -> list[str]:
         """How sure the result is."""
         result, lines = self.result, [self._quotable()]
         if result.policy:
             for other in self.comparisons:
-                best = f"The best single model is {other.committee[0]}, as judged on the selection tasks."
-                lines.append(f"{best} {self.lead(other)}")
+                how = "" if result.baseline else ", as judged on the selection tasks"
+                lines.append(f"{self.yardstick.capitalize()} is {other.committee[0]}{how}. {self.lead(other)}")
+            lines += filter(None, [self._tally()])
             if result.cost_unit == "cost":
                 lines.append("Costs are in the unit that they were given in.")
-            if result.calls and self.holdout and self.holdout.seconds is not None:
-                lines.append("Latency is from each model’s mean during this run, under its load. Yours may differ.")
+            if result.calls and self.holdout and self.holdout.latency:
+                timed = "as if each model had been asked alone" if result.max_latency else "under this run’s load"
+                lines.append(f"Latency was measured {timed}. Yours may differ.")
             return lines
         lines += [
             f"On those tasks, {ALTERNATIVES[other.name]} did clearly better. Consider them instead."
@@ -249,6 +274,14 @@ class ResultSummary:
             f"verdict flipped with the order of the answers in {judge.flip_rate:.1%}, and {judge.unknown_rate:.1%} "
             "had none."
         )
+
+
+def baseline_point(result: Result) -> Tradeoff | None:
+    """On the selection tasks."""
+    other = result.against_baseline
+    named = other.committee if other else [result.baseline]
+    singles = (each for each in result.tradeoffs if len(each.members) == 1)
+    return max(singles, key=lambda each: (each.members == named, each.value), default=None)
 
 
 def _cap(cap: str, reserve: str) -> str:

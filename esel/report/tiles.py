@@ -5,7 +5,7 @@ from typing import NamedTuple
 from esel.core.budget import in_dollars
 from esel.core.errors import plural
 from esel.core.result import Comparison, Result
-from esel.report.figures import NOTHING, count, for_a_thousand, percent, points, share
+from esel.report.figures import NOTHING, count, for_a_thousand, percent, points, seconds, share
 from esel.report.summary import ALTERNATIVES, ResultSummary
 from esel.selection.results.phrases import span
 from esel.store.details import Details
@@ -23,6 +23,8 @@ def tiles(summary: ResultSummary, details: Details | None) -> list[Tile]:
         if shipped.vote:
             vote = share(None, shipped.vote)
             shown.append(Tile("Their vote, with no checker", vote, "The answer that most of them give"))
+        if shipped.checked:
+            shown.append(Tile("With the real checker", share(None, shipped.checked), "Asked in turn until it accepts"))
         shown.append(Tile("The best single model", share(None, shipped.best_single_value), shipped.best_single))
     shown += [_lead(summary, other) for other in summary.against[:1]]
     if not summary.sides:
@@ -30,11 +32,12 @@ def tiles(summary: ResultSummary, details: Details | None) -> list[Tile]:
     ours, *theirs = summary.sides
     if ours.cost is not None:
         cost, *other = (for_a_thousand(side.cost, result.cost_unit) for side in summary.sides)
-        remark = f"Against {other[0]} for the best single model" if other else "At the prices that this run knew"
+        remark = f"Against {other[0]} for {summary.yardstick}" if other else "At the prices that this run knew"
         shown.append(Tile("Cost for 1,000 tasks", cost, remark))
-    if ours.seconds is not None:
-        against = [f"Against {side.seconds:,.2f} s for the best single model" for side in theirs if side.seconds]
-        shown.append(Tile("Mean latency", f"{ours.seconds:,.2f} s", against[0] if against else "For a task"))
+    if latency := ours.latency:
+        against = [f". Against {seconds(side.latency.p95)} for {summary.yardstick}" for side in theirs if side.latency]
+        remark = f"Median {seconds(latency.median)}"
+        shown.append(Tile("Latency, 95th percentile", seconds(latency.p95), "".join([remark, *against])))
     return shown
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from esel.core.result import Result, Tradeoff
 from esel.report.curve import share_ticks
 from esel.report.figures import for_a_thousand
+from esel.report.summary import baseline_point
 
 SHOWN_BELOW = 0.15  # candidates this far behind the best single, and the choice, would flatten the rest
 MAX_TICKS = 6
@@ -47,9 +48,7 @@ def tradeoff_chart(result: Result) -> TradeoffChart | None:
     if len(points := result.tradeoffs) < 2:
         return None
     priced = points[0].cost is not None
-    singles = [each for each in points if len(each.members) == 1]
-    other = result.comparison("best-single")
-    best = max(singles, key=lambda each: (other is not None and each.members == other.committee, each.value))
+    best = baseline_point(result) or points[0]
     least = min(best.value - SHOWN_BELOW, points[0].value)
 
     def text(cost: float) -> str:

@@ -171,7 +171,8 @@ class BudgetPlanner:
 
     def _calls_of(self, query: Query) -> list[int | None]:
         each = self._problem.calls_per_query
-        rows = [row for row in (query.row, query.rival) if row is not None] * each.answer
+        rival = self._problem.candidates.index(self._problem.reference) if self._problem.reference else query.rival
+        rows = list(dict.fromkeys(row for row in (query.row, rival) if row is not None)) * each.answer
         return [*rows, *[None] * each.verdict]
 
     # What the selection asks
@@ -279,6 +280,6 @@ class BudgetPlanner:
             return max(0, self.costs.worst(row) - self.costs.mean(row, with_gpus=False))
 
         rows = np.flatnonzero(self._mix).tolist() if self._checking else range(len(self._mix))
-        answers = each.answer * (1 + self._problem.pairwise)
+        answers = each.answer * (1 + (self._problem.pairwise or bool(self._problem.reference)))
         on_answers = answers * max(map(refund, rows)) if answers else 0
         return math.floor(on_answers + (each.verdict * refund(None) if each.verdict else 0))

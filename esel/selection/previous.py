@@ -31,7 +31,7 @@ class Previous:
     def best_single(self) -> list[str]:
         """The candidate that was best alone, if the result tells."""
         result = self.result
-        if checked := result.comparison("best-single"):
+        if checked := result.against_baseline:
             return checked.committee
         singles = sorted((each for each in result.tradeoffs if len(each.members) == 1), key=lambda each: -each.value)
         return singles[0].members if singles else []

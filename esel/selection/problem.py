@@ -50,6 +50,8 @@ class Problem:
     default_rounds: int | None = None  # where `max_rounds` is not set
     previous: Previous | None = None
     challenge: Challenge | None = None
+    texts: Sequence[str] | None = None  # of the tasks, as a router may read them
+    reference: str | None = None  # under a judge, the candidate that a policy's replies are compared with
 
     @property
     def pairwise(self) -> bool:
@@ -110,9 +112,9 @@ class Problem:
         return "max_cost" if self.settings.for_policy and self.settings.max_cost is not None else ""
 
     @property
-    def needs_answers(self) -> bool:
-        """Without them a policy can still be one candidate, or one for each group of tasks."""
-        return self.settings.for_policy and self.settings.k > 1 and len({task.group for task in self.tasks}) < 2
+    def yardsticks(self) -> list[int]:
+        """The candidates that others are measured against, so that they stay in however little is known of them."""
+        return self.rows(filter(None, [self.settings.baseline, self.reference]))
 
     @property
     def max_rounds(self) -> int | None:
@@ -163,12 +165,19 @@ def arrange(
     live: bool = False,
     batching: bool = False,
     stored_names: Mapping[str, str] | None = None,
+    texts: Mapping[str, str] | None = None,
+    prices: Mapping[str, float] | None = None,
 ) -> Problem:
-    """Check the settings against the pool, then order and split. `batching` says that some model runs on vLLM."""
+    """Check the settings against the pool, then order and split. `batching` says that some model runs on vLLM.
+
+    `texts` are by task. With no baseline, a judge compares a policy's replies with those of the dearest by `prices`.
+    """
+    calls_per_query = calls_per_query or (CallsPerQuery(0, 1) if feedback == "pairwise" else CallsPerQuery(1, 0))
+    is_judged = settings.for_policy and feedback == "pairwise"
+    feedback = "score" if is_judged else feedback
     seed, stored, objective = settings.seed, stored_names or {}, objective_for(feedback, settings.objective)
     _check_budget(settings, live)
-    if settings.for_policy:
-        _check_policy(settings, feedback)
+    _check_policy(settings, candidates)
     named = {"rival_weights": settings.rival_weights, "costs": settings.costs}
     for key, names in [*named.items(), *(("committee", names) for names in audited)]:
         _check_names(key, names or (), candidates)
@@ -192,7 +201,6 @@ def arrange(
             "Add tasks (or clusters), or set holdout to 0.",
         )
     method = settings.method if audited else _method(settings, objective)
-    calls_per_query = calls_per_query or (CallsPerQuery(0, 1) if feedback == "pairwise" else CallsPerQuery(1, 0))
     problem = Problem(
         settings, feedback, objective, method, calls_per_query, pool, ordered + held_out, len(ordered), [], stored
     )
@@ -200,6 +208,10 @@ def arrange(
     _check_tolerance(problem)
     if settings.for_policy:
         check_cheapest(problem.costs, settings.max_cost)
+        dearness = {**(prices or {}), **(settings.costs or {})}
+        reference = settings.baseline or max(sorted(pool), key=lambda name: dearness.get(name, 0))
+        in_order = texts and settings.k > 1 and [texts.get(task.id, "") for task in problem.tasks]
+        problem = replace(problem, texts=in_order or None, reference=reference if is_judged else None)
     else:
         check_costs(problem.costs, settings.max_cost, problem.included, settings.k)
     if live and (settings.schedule == "async" or problem.time_cap is not None):
@@ -235,13 +247,15 @@ def _method(settings: Settings, objective: Objective) -> str:
     return method
 
 
-def _check_policy(settings: Settings, feedback: str) -> None:
-    if feedback != "binary":
-        raise InputError.about(
-            "objective",
-            f"{settings.objective} needs answers that are right or wrong, and this feedback is {feedback}. Use a "
-            "grader or scores of 0 and 1 (for a table, --threshold makes them), or leave objective out.",
-        )
+def _check_policy(settings: Settings, candidates: Sequence[str]) -> None:
+    if not settings.for_policy:
+        if key := next((key for key in ("baseline", "max_latency") if getattr(settings, key) is not None), None):
+            raise InputError.about(key, "it is for a policy. Set objective to cost or accuracy, or leave it out.")
+        return
+    if settings.baseline is not None:
+        _check_names("baseline", [settings.baseline], candidates)
+        if settings.baseline in settings.exclude:
+            raise InputError.about("baseline", f"{settings.baseline!r} is also in exclude. Take it out of one of them.")
     if settings.min_k is not None:
         raise InputError.about("k", "for a policy it is the most members, so give one number.")
     if settings.objective == "accuracy" and settings.tolerance is not None:

@@ -30,6 +30,8 @@ ROLES = {
     "cost": ("cost",),
     "answer": ("prediction pred predicted_answer extracted_answer model_answer", "answer"),
     "seconds": ("seconds",),
+    "signal": ("signal", "checked", "confidence", "logprob logprobs"),
+    "signal_cost": ("signal_cost check_cost",),
     "remark": ("remark remarks note notes comment comments description",),
 }
 _WORD = r"(?<![a-z])(?:{})(?![a-z])"

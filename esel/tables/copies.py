@@ -5,15 +5,16 @@ and measure takes them as it would any tasks.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import astuple, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from esel.core.errors import InputError
 from esel.core.outcomes import Floats, Indices, TaskLabel
-from esel.core.result import Result
-from esel.tables.listing import Listing
+from esel.core.result import Result, Tally
+from esel.tables.listing import FIGURES, TOKENS, Listing
 from esel.tables.table import Table
 
 MOST_TRIALS = 3  # times the usual number, so that a few cells with very many do not multiply the table
@@ -60,13 +61,15 @@ def _averaged(part: Listing, order: Indices, starts: Indices, sizes: Indices, no
         return np.asarray(np.add.reduceat(np.nan_to_num(values), starts) / np.where(known, known, np.nan))
 
     first = part.at(order[starts])
-    costs, seconds = (None if values is None else means(values) for values in (part.costs, part.seconds))
+    figures: dict[str, Any] = {
+        key: means(values) for key in (*FIGURES, *TOKENS) if (values := getattr(part, key)) is not None
+    }
+    if sizes.max() > 1:  # a cascade sees one reply's signal, and never a mean
+        figures["signals"] = None
     answers: NDArray[np.object_] | None = None
     if first.answers is not None:
         answers = np.where(sizes > 1, np.array(None), first.answers)
-    return replace(
-        first, scores=means(part.scores), costs=costs, seconds=seconds, answers=answers, notes=[*part.notes, note]
-    )
+    return replace(first, scores=means(part.scores), answers=answers, notes=[*part.notes, note], **figures)
 
 
 def _spread(part: Listing, order: Indices, starts: Indices, sizes: Indices, trials: int, note: str) -> Listing:
@@ -127,6 +130,7 @@ def recounted(result: Result, table: Table, held_out: list[TaskLabel]) -> Result
     if holdout := result.holdout:
         against = [replace(each, tasks=scaled(each.tasks)) for each in holdout.against]
         calls = holdout.calls and scaled(holdout.calls)
+        holdout = replace(holdout, tally=holdout.tally and Tally(*map(scaled, astuple(holdout.tally))))
         holdout = replace(holdout, tasks=len(own), unknown=scaled(holdout.unknown), calls=calls, against=against)
     groups = [replace(each, holdout_tasks=sum(task.group == each.name for task in own)) for each in result.groups]
     members = [replace(each, separated=None) for each in result.members]

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +19,7 @@ from esel.core.outcomes import TaskLabel
 from esel.tables.arrays import check_filled, check_size, is_binary
 from esel.tables.copies import with_trials
 from esel.tables.layout import Reading
-from esel.tables.listing import Listing
+from esel.tables.listing import FIGURES, TOKENS, Listing
 from esel.tables.table import Table
 
 COMMON_TEXT = 0.2  # of the tasks; a text that more of them share is an instruction, and not their own
@@ -63,9 +64,9 @@ def joined(listings: list[Listing], reading: Reading) -> Table:
     check_size(len(candidates), len(tasks), "The table")
     check_filled(len(candidates), len(tasks), sum(part.scores.size for part in listings), "The table")
     scores = np.full((len(candidates), len(tasks)), np.nan)
-    extras = {
+    extras: dict[str, Any] = {
         key: np.full(scores.shape, blank)
-        for key, blank in (("costs", np.nan), ("seconds", np.nan), ("answers", None))
+        for key, blank in (*((key, np.nan) for key in (*FIGURES, *TOKENS)), ("answers", None))
         if any(getattr(part, key) is not None for part in listings)
     }
     labels = {role: np.full(len(tasks), None, dtype=object) for role in ("cluster", "group", "weight", "text")}
@@ -92,11 +93,13 @@ def joined(listings: list[Listing], reading: Reading) -> Table:
             renamed = [_renamed(part, twins) for part in given]
             return replace(table := joined(renamed, reading), notes=[*table.notes, *said])
         notes += [*look_alikes(candidates), *look_alikes(tasks)]
-    answers, seconds = extras.get("answers"), extras.get("seconds")
+    answers = extras.pop("answers", None)
     answers = answers if answers is not None and _are_own_answers(answers, scores) else None
     weights = _weights(labels["weight"], task_labels)
-    table = Table(list(candidates), task_labels, scores, extras.get("costs"), notes, answers=answers, seconds=seconds)
-    return replace(table, weights=weights, originals=originals)
+    requests = {task: text for task, text in zip(tasks, labels["text"].tolist(), strict=True) if text}
+    table = Table(list(candidates), task_labels, scores, notes=notes, answers=answers, requests=requests)
+    tokens = {key: extras.pop(key) for key in TOKENS if key in extras}
+    return replace(table, weights=weights, originals=originals, tokens=tokens, **extras)
 
 
 def _task_labels(ids: list[str], labels: dict[str, NDArray[np.object_]], originals: dict[str, str]) -> list[TaskLabel]:

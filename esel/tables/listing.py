@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 from esel.core.outcomes import Floats, Indices
 
+FIGURES = "costs", "seconds", "signals", "signal_costs"  # that a cell may have beside its score
+TOKENS = "input_tokens", "output_tokens"
+
 
 @dataclass
 class Listing:
@@ -24,6 +27,10 @@ class Listing:
     costs: Floats | None = None
     answers: NDArray[np.object_] | None = None  # as `Table` has them
     seconds: Floats | None = None
+    signals: Floats | None = None
+    signal_costs: Floats | None = None
+    input_tokens: Floats | None = None
+    output_tokens: Floats | None = None
     trials: Indices | None = None  # where a cell may have several scores, the rank of each
     labels: dict[str, list[str]] = field(default_factory=dict)  # each task's group, cluster, weight and text
     notes: list[str] = field(default_factory=list)
@@ -33,7 +40,7 @@ class Listing:
         """With only these of the flattened scores."""
         arrays: dict[str, Any] = {
             key: np.broadcast_to(values, self.scores.shape).ravel()[places]
-            for key in ("rows", "columns", "scores", "costs", "answers", "seconds")
+            for key in ("rows", "columns", "scores", "answers", *FIGURES, *TOKENS)
             if (values := getattr(self, key)) is not None
         }
         return replace(self, place=lambda index: self.place(int(places[index])), trials=None, **arrays)

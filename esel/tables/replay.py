@@ -13,7 +13,7 @@ from esel.core.result import Result
 from esel.core.settings import Settings
 from esel.selection.feedback.answers import Answers, ballot_code
 from esel.selection.previous import Previous
-from esel.selection.problem import Problem, arrange, check_cheapest
+from esel.selection.problem import Problem, arrange
 from esel.selection.results.alignment import misaligned, set_aside
 from esel.selection.results.switching import with_previous
 from esel.selection.selectors.adaptive_greedy import conceptual_greedy
@@ -22,6 +22,8 @@ from esel.tables.battles_to_scores import for_selection
 from esel.tables.copies import recounted
 from esel.tables.driver import run_problem
 from esel.tables.folding import folded
+from esel.tables.for_policy import check_for_policy, for_policy
+from esel.tables.listing import FIGURES
 from esel.tables.on_battles import select_on_battles
 from esel.tables.scored import record_of
 from esel.tables.table import Table
@@ -39,15 +41,21 @@ class Prepared:
 
 
 def prepare(table: Table, settings: Settings, feedback: str | None, audited: Sequence[Sequence[str]] = ()) -> Prepared:
-    table = for_selection(table, feedback)
+    if settings.for_policy:
+        table, feedback = for_policy(table, settings, feedback)
+    else:
+        table = for_selection(table, feedback)
     feedback = table.feedback(feedback)
     members = [name for committee in audited for name in committee]
-    left_out, warnings = misaligned_in(table, [*settings.include, *members], settings.exclude, settings.fewest)
+    baseline = [settings.baseline] if settings.baseline else []
+    left_out, warnings = misaligned_in(
+        table, [*settings.include, *members, *baseline], settings.exclude, settings.fewest
+    )
     changes: dict[str, object] = {"exclude": [*settings.exclude, *left_out]}
     if (budget := settings.budget) and budget.is_share and table.repeats != 1:  # of the cells that were recorded
         changes["budget"] = replace(budget, amount=budget.amount / Fraction(table.repeats))
     return Prepared(
-        folded(table) if feedback == "binary" else table, settings.model_copy(update=changes), feedback, warnings
+        folded(table) if feedback != "pairwise" else table, settings.model_copy(update=changes), feedback, warnings
     )
 
 
@@ -85,10 +93,12 @@ def select_on(
     if settings.on_error == "miss":
         table = table.with_gaps_as_misses()
     table = table.under(feedback)
-    problem = replace(arrange(table.candidates, table.tasks, settings, feedback, audited=audited), previous=previous)
+    texts = table.request_texts() if settings.for_policy else None
+    problem = arrange(table.candidates, table.tasks, settings, feedback, audited=audited, texts=texts)
+    problem = replace(problem, previous=previous)
     order = table.places(problem)
     if problem.settings.for_policy:
-        _check_for_policy(table.excluding(settings.exclude), problem)
+        check_for_policy(table.excluding(settings.exclude), problem)
     if (table.battles is not None or table.from_battles) and not conceptual:
         result = select_on_battles(problem, table.part(*order))
         result.warnings.extend(prepared.warnings)
@@ -113,35 +123,14 @@ def select_on(
     return result
 
 
-def _check_for_policy(table: Table, problem: Problem) -> None:
-    name, stated, recorded = problem.settings.objective, problem.settings.costs, table.mean_costs()
-    if table.from_battles:
-        raise InputError(f"objective: {name} needs answers that are right or wrong, and these are battles.")
-    if problem.needs_answers and table.answers is None:
-        raise InputError(
-            f"objective: {name} needs each candidate's own answer to each task, to see who agrees. Give a table with "
-            "an answer column (--answer-column names it), or logs that hold the answers. With -k 1 none are needed."
-        )
-    if not problem.needs_costs:
-        return
-    means = np.full(len(table.candidates), np.nan) if recorded is None else recorded
-    costs = np.array([(stated or {}).get(name, mean) for name, mean in zip(table.candidates, means, strict=True)])
-    if (lacking := np.isnan(costs) & ~np.isnan(table.scores).all(axis=1)).any():
-        whose = "" if lacking.all() else f", and {table.candidates[int(lacking.argmax())]!r} has no cost"
-        raise InputError(
-            f"{problem.needs_costs} needs to know what calls cost{whose}. Give a table with a cost column "
-            "(--cost-column names it), or costs: on the command line, --cost NAME=DOLLARS for each candidate."
-        )
-    check_cheapest(costs[~np.isnan(costs)], problem.settings.max_cost)
-
-
 def _answers(table: Table, problem: Problem) -> Answers | None:
-    """In the problem's order. Coverage has a use only for the ballots."""
-    if problem.feedback != "binary" or (table.answers is None and not problem.settings.for_policy):
+    """In the problem's order. Coverage has a use only for the ballots and the signals."""
+    has_any = table.answers is not None or table.signals is not None
+    if not (problem.settings.for_policy or (problem.feedback == "binary" and has_any)):
         return None
     part = table.part(*table.places(problem))
-    ballots, unknown = np.zeros(part.scores.shape, dtype=np.int64), np.broadcast_to(np.nan, part.scores.shape)
-    for row, answers in enumerate(() if part.answers is None else part.answers):
-        ballots[row] = [ballot_code(answer, row) for answer in answers.tolist()]
-    costs, seconds = (unknown if each is None else each for each in (part.costs, part.seconds))
-    return Answers(ballots, costs, seconds, in_dollars=False)
+    figures = {key: values for key in FIGURES if (values := getattr(part, key)) is not None}
+    answers = Answers.blank((len(part.candidates), len(part.tasks)), in_dollars=False, **figures)
+    for row, own in enumerate(() if part.answers is None else part.answers):
+        answers.ballots[row] = [ballot_code(answer, row) for answer in own.tolist()]
+    return answers

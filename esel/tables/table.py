@@ -12,6 +12,7 @@ from esel.core.outcomes import TaskLabel
 from esel.selection.problem import Problem
 from esel.tables.arrays import feedback_of, is_binary
 from esel.tables.battles import Battles
+from esel.tables.listing import FIGURES
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ class Table:
     # What each cell votes for, as plain text. "" abstains, and None is an answer that was not stored.
     answers: NDArray[np.object_] | None = None
     seconds: NDArray[np.float64] | None = None
+    signals: NDArray[np.float64] | None = None  # on which a cascade may stop
+    signal_costs: NDArray[np.float64] | None = None
+    requests: Mapping[str, str] = field(default_factory=dict)  # by task, the text that a router may read
+    tokens: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)  # input_tokens and output_tokens
     weights: NDArray[np.float64] | None = None  # of each task, until they are made into copies
     originals: Mapping[str, str] = field(default_factory=dict)  # by the id of a task's copy, the task's own
     repeats: float = 1  # how many of its cells stand for one that was recorded
@@ -60,17 +65,16 @@ class Table:
         )
 
     def part(self, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> "Table":
-        cells = np.ix_(rows, columns)
+        cells, keys = np.ix_(rows, columns), ("scores", "answers", *FIGURES)
+        arrays = {key: values[cells] for key in keys if (values := getattr(self, key)) is not None}
         return replace(
             self,
             candidates=[self.candidates[row] for row in rows],
             tasks=[self.tasks[column] for column in columns],
-            scores=self.scores[cells],
-            costs=None if self.costs is None else self.costs[cells],
-            answers=None if self.answers is None else self.answers[cells],
-            seconds=None if self.seconds is None else self.seconds[cells],
+            tokens={key: values[cells] for key, values in self.tokens.items()},
             weights=None if self.weights is None else self.weights[columns],
             battles=None if self.battles is None else self.battles.part(rows, columns),
+            **arrays,
         )
 
     def places(self, problem: Problem) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -107,6 +111,11 @@ class Table:
         if feedback != "score" or not self.miss_score:
             return self
         return replace(self, scores=np.where(self.scores == self.miss_score, 0, self.scores), miss_score=0)
+
+    def request_texts(self) -> dict[str, str]:
+        """By task, from a column, a task file or a log."""
+        texts = {**self.texts.questions, **self.requests}
+        return {task.id: text for task in self.tasks if (text := texts.get(self.originals.get(task.id, task.id)))}
 
     def mean_costs(self) -> NDArray[np.float64] | None:
         """Each candidate's cost for one task; NaN if none was recorded."""

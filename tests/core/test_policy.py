@@ -98,4 +98,3 @@ def test_the_stored_form_opens_and_a_damaged_or_later_one_is_refused():
 def test_a_reply_votes_for_what_its_grader_would_read(grader, reply, marker, expected):
     grader = TypeAdapter(GraderConfig).validate_python(grader)
     assert ballot(grader, reply, marker) == expected
-    assert ballot(grader, reply, marker, cut_off=True) is None

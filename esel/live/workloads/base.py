@@ -4,10 +4,11 @@ import copy
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Self, TypeVar
 
 from esel.core.budget import Money
-from esel.core.calls import Answer, Call, Entry, Plan, Query
+from esel.core.calls import Answer, Call, Entry, Finding, Plan, Query
 from esel.core.errors import InputError
 from esel.core.hashing import digest
 from esel.core.outcomes import PARTIAL_CREDIT, Grade, Miss, Verdict, as_grade
@@ -16,7 +17,10 @@ from esel.models.config.sources import Sources
 from esel.models.graders.grader import Grader
 from esel.models.pricing import Pricing
 from esel.models.roster import Roster
+from esel.models.signals import Checker
 from esel.selection.problem import Problem
+
+CREDIT = {Verdict.BETTER: 1.0, Verdict.TIE: 0.5, Verdict.FLIP: 0.5, Verdict.WORSE: 0.0}
 
 
 class Workload(ABC):
@@ -30,6 +34,7 @@ class Workload(ABC):
     roster: Roster
     hashes = Sources({})  # for its roster; they know which model now answers under each name
     grader: Grader | None = None
+    checker: Checker | None = None
     started_at: float  # by `time.monotonic`, for a budget in time
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
@@ -103,6 +108,13 @@ class Workload(ABC):
     def served_by(self, source: str, entry: Entry) -> Iterable[Query]:
         """The queries that a stored answer may help to settle. One with no rival stands for a candidate's answer."""
 
+    def _queries(self, rows: Sequence[int], column: int) -> list[Query]:
+        """Those that a stored answer of one candidate settles, or a verdict on two."""
+        if len(rows) == 1 or not (reference := self.problem.reference):
+            return [Query(rows[0], column, *rows[1:])]
+        others = [row for row in rows if self.problem.candidates[row] != reference]
+        return [Query(others[0], column)] if len(others) == 1 else []
+
     async def grade(self, query: Query, answer: Answer, started: Callable[[], object] = lambda: None) -> Grade:
         """`started` hears when a child process takes the answer up."""
         return as_grade(answer.score or 0)
@@ -122,6 +134,14 @@ class Workload(ABC):
         """What it votes for. Empty text abstains, and None says that the answer was not stored."""
         return answer.text or ""
 
+    def is_checked(self, query: Query, answer: Answer) -> bool:
+        """Whether the checker gives this answer's signal."""
+        return False
+
+    def signal(self, answer: Answer) -> float | None:
+        """Of an answer that is not checked."""
+        return answer.signal
+
     @property
     def reads_answers(self) -> bool:
         """Whether a ballot shows what the grader read in a reply."""
@@ -129,7 +149,7 @@ class Workload(ABC):
 
     def cost_now(self, row: int, answer: Answer) -> float | None:
         """In dollars at today's prices, but for GPU time."""
-        return answer.cost
+        return None if answer.cost is None else answer.cost - (answer.signal_cost or 0)
 
     def task(self, column: int) -> object:
         """All that is private about it, which a shared result must not quote."""
@@ -149,8 +169,8 @@ class Workload(ABC):
 
     def close(self) -> None:
         """End any child processes."""
-        if self.grader:
-            self.grader.close()
+        for grader in filter(None, [self.grader, self.checker]):
+            grader.close()
 
     def imported(self) -> Iterable[Query]:
         return ()
@@ -167,6 +187,8 @@ class Workload(ABC):
         asked: list[object] = [problem.feedback, problem.method, problem.audited, settings]
         if problem.dollar_cap is not None or problem.settings.for_policy:  # prices then decide what is bought or chosen
             asked.append({self.stored_models.get(name, name): each.stated for name, each in self.pricing.items()})
+        if problem.texts or problem.reference:
+            asked.append([digest(problem.texts), problem.reference and problem.stored(problem.reference)])
         if problem.challenge:
             asked.append(sorted(map(problem.stored, problem.challenge.challengers)))
         self.identity = digest([asked, list(map(problem.stored, problem.candidates)), tasks, content])
@@ -174,6 +196,13 @@ class Workload(ABC):
     def queues_in_order(self) -> list[str]:
         """By their first candidates, and then the judge's. Renaming a model does not change its place."""
         return list(dict.fromkeys([*map(self.queue_of, range(len(self.problem.candidates))), *self.pricing]))
+
+
+def as_credit(comparison: Finding, answer: Answer) -> Finding:
+    """A judge's verdict on this answer against the reference's, as its score."""
+    if comparison.verdict not in CREDIT:
+        return comparison
+    return Finding(answer=replace(answer, score=CREDIT[comparison.verdict]))
 
 
 AnyWorkload = TypeVar("AnyWorkload", bound=Workload)

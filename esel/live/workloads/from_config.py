@@ -16,7 +16,8 @@ from esel.core.hashing import digest
 from esel.core.inputs.records import as_text, is_blank
 from esel.core.inputs.yaml_file import YamlFile
 from esel.core.outcomes import Grade, Verdict
-from esel.live.workloads.base import Workload
+from esel.live.workloads.base import Workload, as_credit
+from esel.live.workloads.baseline import list_prices, with_baseline
 from esel.live.workloads.candidates import Candidates, Renderings
 from esel.live.workloads.known import BYTES_A_TOKEN, USUAL_REPLY_TOKENS, place_known, price_known
 from esel.live.workloads.labels import Labelling
@@ -24,11 +25,12 @@ from esel.live.workloads.scoring import feedback_of, scorer_of
 from esel.models.config.project import Project
 from esel.models.config.sources import Sources, model_key
 from esel.models.config.tasks import KnownAnswer
-from esel.models.graders.ballots import ballot
+from esel.models.graders.ballots import answer_ballot
 from esel.models.graders.grader import Grader
 from esel.models.judging.judge import Judge
 from esel.models.pricing import REASONING_TOKENS
 from esel.models.roster import Roster
+from esel.models.signals import Checker, RequestText, can_stop, confidence_of
 from esel.selection.previous import Challenge
 from esel.selection.problem import arrange
 
@@ -58,6 +60,8 @@ class ConfigWorkload(Workload):
         self.memory, self.hashes, self.renderings = FolderMemory(), Sources(project.file.numbers), Renderings(project)
         self.challenge: Challenge | None = None
         self.labelling = Labelling.of([task.label for task in project.tasks.values()], self.renderings.texts())
+        reader = RequestText(project)
+        self._texts = [reader.of(task.record) for task in project.tasks.values()] if self.config.for_policy else []
         self._arrange()
 
     def with_settings(self, settings: Mapping[str, object], **changes: object) -> Self:
@@ -76,8 +80,16 @@ class ConfigWorkload(Workload):
         labels, memory = self.labelling.labels, self.memory
         batching = any(section.backend == "vllm" for section in [*config.models.values(), config.judge] if section)
         try:
-            terms = (list(project.pairings), labels, config, *feedback_of(config), self._audited)
-            problem = arrange(*terms, live=True, batching=batching, stored_names=memory.names)
+            terms = (list(project.pairings), labels, with_baseline(project, config), *feedback_of(config))
+            problem = arrange(
+                *terms,
+                self._audited,
+                live=True,
+                batching=batching,
+                stored_names=memory.names,
+                texts=self.labelling.by_id(self._texts) if self._texts else None,
+                prices=list_prices(project) if config.for_policy and config.grader is None else None,
+            )
         except InputError as error:
             if not error.key:
                 raise
@@ -132,7 +144,11 @@ class ConfigWorkload(Workload):
         scorer = scorer_of(self.project, records, self.hashes)
         self.grader = scorer if isinstance(scorer, Grader) else None
         self.grader_name = self.grader.name if self.grader else ""
-        self.grader_identity = digest([scorer.identity, self.config.on_truncation])
+        self.checker = Checker.of(self.project, records)
+        checks = [self.checker.identity] if self.checker else []
+        self.grader_identity = digest([scorer.identity, self.config.on_truncation, *checks])
+        samplings = map(self.project.sampling_of, pairings := self.project.pairings)
+        self._has_tools = any(each.prompt.tools for each in pairings.values()) or any("tools" in s for s in samplings)
         self.judge = scorer if isinstance(scorer, Judge) else None
         self.roster = Roster.of(self.project, renderings, self.judge, self.hashes)
         self.roster.allow_for(self.memory.longest)
@@ -143,12 +159,13 @@ class ConfigWorkload(Workload):
     def worst(self, row: int | None, column: int) -> Money:
         """A verdict's is an estimate, since the answers that it will show are not yet known."""
         if row is None and self.judge and (pricing := self.pricing[self.judge.queue]).by_tokens:
-            shown = 1 + self.problem.pairwise
+            shown = 1 + (self.config.grader is None)
             return pricing.worst(self.judge.blank_call(column, shown), shown * self._longest_reply)
         return super().worst(row, column)
 
     def plan(self, query: Query) -> Plan:
-        rows = [query.row] if query.rival is None else [query.row, query.rival]
+        reference = self._rows[self.problem.reference] if self.problem.reference else query.rival
+        rows = [query.row] if reference is None or reference == query.row else [query.row, reference]
         calls = [call for row in rows if (call := self.answer_call(row, query.column))]
         bought = iter((yield calls) if calls else ())
         answers = []
@@ -159,17 +176,18 @@ class ConfigWorkload(Workload):
             if answer.truncated and self.config.on_truncation == "unknown":
                 return Finding(Verdict.UNDECIDED, reason="cut off at max_tokens", blame=row)
             if answer.truncated and self.config.on_truncation == "miss":
-                if query.rival is None:
+                if reference is None:
                     return Finding(Verdict.WRONG, answer)
-                answer = Answer(text="")
+                answer = replace(answer, text="", tool_calls=())
             answers.append(answer)
         if self.judge is None or answers[0].score is not None:
             return Finding(answer=answers[0])
         problem = self.problem
         buyer = dumps([problem.stored(problem.candidates[row]) for row in rows]), problem.tasks[query.column].id
-        if query.rival is None:
+        if reference is None:
             return (yield from self.judge.check(query.column, answers[0], buyer))
-        return (yield from self.judge.compare(query.column, answers, buyer, self.config.seed))
+        finding = yield from self.judge.compare(query.column, [answers[0], answers[-1]], buyer, self.config.seed)
+        return as_credit(finding, answers[0]) if problem.reference else finding
 
     def call(self, row: int, column: int) -> Call:
         candidate, buyer = self.candidates[row], (self.problem.candidates[row], self.problem.tasks[column].id)
@@ -197,7 +215,15 @@ class ConfigWorkload(Workload):
             return None
         if answer.truncated and self.config.on_truncation != "grade":
             return ""
-        return (self.grader.ballot(column, answer.as_text) if self.grader else ballot(None, answer.as_text)) or ""
+        read = partial(self.grader.ballot, column) if self.grader else partial(answer_ballot, None)
+        return read(answer, has_tools=self._has_tools) or ""
+
+    def is_checked(self, query: Query, answer: Answer) -> bool:
+        is_held_out = self.problem.feedback == "binary" and query.column >= self.problem.n_selection
+        return bool(self.checker) and (self.config.for_policy or is_held_out) and can_stop(self.config, answer)
+
+    def signal(self, answer: Answer) -> float | None:
+        return confidence_of(answer) if self.config.confidence and can_stop(self.config, answer) else None
 
     def cost_now(self, row: int, answer: Answer) -> float | None:
         if isinstance(answer, KnownAnswer) and answer.cost is not None:
@@ -228,7 +254,7 @@ class ConfigWorkload(Workload):
         if self.judge and source == self.judge.source and (column := self._columns.get(entry.buyer[1], -1)) >= 0:
             rows = sorted(self._rows.get(name, -1) for name in loads(entry.buyer[0]))
             if rows[0] >= 0 and len(set(rows)) == len(rows):
-                yield Query(rows[0], column, *rows[1:])
+                yield from self._queries(rows, column)
 
     def imported(self) -> Iterable[Query]:
         return (Query(*cell) for cell in self.known)

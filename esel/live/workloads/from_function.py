@@ -8,15 +8,15 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
-from esel.core.calls import Call, Entry, Failure, Finding, Key, Plan, Query
+from esel.core.calls import Answer, Call, Entry, Failure, Finding, Key, Plan, Query
 from esel.core.errors import InputError
 from esel.core.inputs.content import texts_of
 from esel.core.inputs.names import by_name, canonical_ids, listed, names_of, resolve, task_labels
 from esel.core.inputs.validation import validate
-from esel.core.outcomes import Verdict, as_binary, as_score, as_sign, by_sign
+from esel.core.outcomes import TaskLabel, Verdict, as_binary, as_score, as_sign, by_sign
 from esel.core.result import Result
 from esel.core.settings import CallCost, Count, Feedback, Settings, Share, Whole
-from esel.live.workloads.base import Workload
+from esel.live.workloads.base import Workload, as_credit
 from esel.live.workloads.labels import Labelling
 from esel.models.function_workers import Reader
 from esel.models.pricing import Pricing
@@ -60,6 +60,7 @@ class FunctionWorkload(Workload):
         if (solves and compare) or not callable(function):
             raise InputError("Give one function: solves=(task, candidate) or compare=(task, a, b).")
         self.function, self.queue = function, "solves" if solves else "compare"
+        text, options = options.get("text"), {key: value for key, value in options.items() if key != "text"}
         durable = options.get("out") is not None
         candidates, tasks = listed(candidates, "candidates"), listed(tasks, "tasks")
         names, labels = names_of(candidates, "candidates", durable=durable), task_labels(tasks, durable=durable)
@@ -73,6 +74,7 @@ class FunctionWorkload(Workload):
         self._feedback, self._family = feedback, [resolve(committee, candidates, names) for committee in audited]
         self.candidates, self.tasks = dict(zip(names, candidates, strict=True)), tasks
         self.labelling = Labelling.of(labels, texts_of(tasks))
+        self._texts = None if text is None else _texts(text, tasks, labels, self.settings)
         self._filing = Filing(dict(zip(names, canonical_ids(names), strict=True)), {}, {})
         limits = Limits(self.settings.concurrency, self.settings.retries)
         self.roster = Roster({self.queue: Pricing.of_function(self.settings.max_call_cost)}, {self.queue: limits})
@@ -87,7 +89,8 @@ class FunctionWorkload(Workload):
         names, candidates, tasks = self._filing
         renamed = {name: stored for name, stored in names.items() if name != stored}
         terms = (list(names), self.labelling.labels, self.settings, self._feedback)
-        problem = self.problem = arrange(*terms, audited=self._family, live=True, stored_names=renamed)
+        texts = self.labelling.by_id(self._texts) if self._texts else None
+        problem = self.problem = arrange(*terms, audited=self._family, live=True, stored_names=renamed, texts=texts)
         self._places, self.warnings = self.labelling.places(problem.tasks), self.labelling.warnings
         self._who = [_with_version(names[name], candidates.get(name)) for name in problem.candidates]
         self._what = [_with_version(task.id, tasks.get(task.id)) for task in problem.tasks]
@@ -97,11 +100,18 @@ class FunctionWorkload(Workload):
 
     def plan(self, query: Query) -> Plan:
         row, column, rival = query
+        if reference := self.problem.reference:
+            rival = self.problem.candidates.index(reference)
+            finding = Finding(Verdict.TIE) if rival == row else (yield from self._compare(row, column, rival))
+            return as_credit(finding, Answer())
         if rival is None:
             (response,) = yield [self.call(row, column)]
             if isinstance(response, Failure):
                 return Finding(Verdict.UNDECIDED, reason=response.message, blame=row)
             return Finding(answer=response)
+        return (yield from self._compare(row, column, rival))
+
+    def _compare(self, row: int, column: int, rival: int) -> Plan:
         names, task, what = self.problem.candidates, self.problem.tasks[column].id, self._what[column]
         rows = sorted([row, rival], key=self._who.__getitem__)
         key = Key(COMPARE, json.dumps([self._who[each] for each in rows]) + what)
@@ -124,7 +134,7 @@ class FunctionWorkload(Workload):
         return self.queue
 
     def sources(self) -> Mapping[str, str]:
-        return dict.fromkeys([COMPARE] if self.problem.pairwise else [f"{SOLVES}{name}" for name in self._rows], "{}")
+        return dict.fromkeys([COMPARE] if self.queue == COMPARE else [f"{SOLVES}{name}" for name in self._rows], "{}")
 
     def served_by(self, source: str, entry: Entry) -> Iterable[Query]:
         who, task = [source.removeprefix(SOLVES)], entry.input
@@ -132,7 +142,7 @@ class FunctionWorkload(Workload):
             who, end = _DECODER.raw_decode(task)
             task = task[end:]
         rows = [self._rows.get(name, -1) for name in who]
-        return [Query(rows[0], self._columns[task], *rows[1:])] if min(rows) >= 0 and task in self._columns else []
+        return self._queries(rows, self._columns[task]) if min(rows) >= 0 and task in self._columns else []
 
     def own_objects(self, result: Result) -> Result:
         """With the caller's candidates in the committee, and not their names."""
@@ -140,6 +150,18 @@ class FunctionWorkload(Workload):
 
     def task(self, column: int) -> Any:
         return self.tasks[self._places[column]]
+
+
+def _texts(text: object, tasks: Sequence[Any], labels: Sequence[TaskLabel], settings: Settings) -> list[str]:
+    if not callable(text):
+        raise InputError("text: give a function of a task, such as lambda task: task.question.")
+    if not settings.for_policy:
+        raise InputError("text: it is for a policy's router. Set objective to cost or accuracy, or leave it out.")
+    texts = list(map(text, tasks))
+    for label, each in zip(labels, texts, strict=True):
+        if not isinstance(each, str):
+            raise InputError(f"text: it returned {each!r:.80} for the task {label.id!r:.80}. Return a string.")
+    return texts
 
 
 def _with_version(name: str, version: str | None) -> str:

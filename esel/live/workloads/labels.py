@@ -25,6 +25,9 @@ class Labelling:
         ]
         return cls(written, texts, own, join_twins(own, texts))
 
+    def by_id(self, texts: Sequence[str]) -> dict[str, str]:
+        return {label.id: text for label, text in zip(self.labels, texts, strict=True)}
+
     def places(self, tasks: Sequence[TaskLabel]) -> list[int]:
         places = {label.id: place for place, label in enumerate(self.labels)}
         return [places[task.id] for task in tasks]

@@ -65,7 +65,8 @@ class Setup:
 
     def sampling_of(self, candidate: str) -> dict[str, Any]:
         own = self.pairings[candidate].prompt.sampling
-        return merge_sampling(self.config.sampling, self.model_of(candidate).sampling, own)
+        signal = {"logprobs": True} if self.config.confidence else {}
+        return merge_sampling(signal, self.config.sampling, self.model_of(candidate).sampling, own)
 
     def prompt_of(self, candidate: str, *, for_clients: bool = False) -> Prompt:
         """Candidates that are sent the same messages share one. The errors of one `for_clients` name no file."""

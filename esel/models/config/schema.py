@@ -34,6 +34,8 @@ class Config(Settings):
     feedback: Feedback | None = None
     grader: GraderConfig | None = None
     judge: JudgeConfig | None = None
+    checker: GraderConfig | None = None
+    confidence: Literal["logprobs"] | None = None
     on_truncation: Literal["grade", "miss", "unknown"] = "grade"
     on_load_failure: Literal["stop", "drop"] = "stop"
 
@@ -43,6 +45,22 @@ class Config(Settings):
         if not isinstance(value, str | dict | None):
             raise ValueError("give a YAML file's name, or a mapping of keys to values")
         return value
+
+    @field_validator("checker")
+    @classmethod
+    def _needs_no_key(cls, checker: Any) -> Any:
+        if getattr(checker, "gold", None) is not None:
+            raise ValueError(
+                "a checker judges requests that have no right answer. Use code, json with a schema, regex with no "
+                "gold, or your own function"
+            )
+        return checker
+
+    @model_validator(mode="after")
+    def _has_one_signal(self) -> Self:
+        if self.checker and self.confidence:
+            raise ValueError("a cascade stops on one signal, so give either checker or confidence")
+        return self
 
     @model_validator(mode="after")
     def _has_one_kind_of_feedback(self) -> Self:

@@ -15,7 +15,8 @@ from esel.models.config.project import Setup
 
 STORED_CONFIG_VERSION = 2
 HEADER = "# The models, prompts and grader of one result, for esel serve. Keys are left out.\n"
-SECTIONS = ("tasks", "fields", "models", "prompts", "sampling", "grader", "judge", "on_truncation")
+SCORERS = ("grader", "judge", "checker", "confidence")
+SECTIONS = ("tasks", "fields", "models", "prompts", "sampling", *SCORERS, "on_truncation")
 LACKING = f"[key-{secrets.token_hex(8)}]"  # stands for a key that could not be put back, as no user's text can
 
 

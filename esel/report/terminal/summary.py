@@ -2,10 +2,9 @@
 
 from esel.core.budget import in_dollars
 from esel.core.errors import joined, plural
-from esel.core.policy import Policy
 from esel.core.result import Optimum, Result
 from esel.report.decision import instructions
-from esel.report.figures import for_a_thousand
+from esel.report.figures import for_a_thousand, seconds
 from esel.report.summary import ResultSummary
 from esel.report.terminal.printing import say, table
 from esel.selection.objectives.registry import objective_for
@@ -31,7 +30,7 @@ def print_result(result: Result) -> None:
         table(("Committee", measure, "From", "To"), rows, None)
     _say_all(summary.decision(), style="bold")
     if result.policy:
-        _print_policy(summary, result.policy)
+        _print_policy(summary)
     elif not result.audits:
         _print_committee(summary)
     _print_bills(result)
@@ -59,20 +58,20 @@ def print_result(result: Result) -> None:
     table(("Candidate", "Queries", "Truncated", "Unparsed", "Unknown"), faults)
 
 
-def _print_policy(summary: ResultSummary, policy: Policy) -> None:
-    _say_all(*instructions(policy))
+def _print_policy(summary: ResultSummary) -> None:
+    _say_all(*instructions(summary.result))
     members, tasks = summary.result.members, "Held out" if summary.holdout else "Selection tasks"
     rows = [
         (
-            f"{side.label} (best single)" if place else side.label,
+            f"{side.label} ({summary.tag})" if place else side.label,
             _share(side.accuracy),
             for_a_thousand(side.cost, summary.result.cost_unit),
             f"{side.calls:.2f}",
-            "-" if side.seconds is None else f"{side.seconds:,.2f}",
+            *((seconds(side.latency.median), seconds(side.latency.p95)) if side.latency else ("-", "-")),
         )
         for place, side in enumerate(summary.sides)
     ]
-    table((tasks, "Accuracy", "Cost for 1,000 tasks", "Calls", "Seconds"), rows)
+    table((tasks, summary.measure.capitalize(), "Cost for 1,000 tasks", "Calls", "Median time", "95% within"), rows)
     _print_values(summary)
     if len(members) > 1 and members[0].asked is not None:
         table(("Member", "Asked on"), [(member.name, _share(member.asked)) for member in members], None)

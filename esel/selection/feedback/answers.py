@@ -1,11 +1,15 @@
-"""What a policy needs to know of a cell beside its outcome: the answer, its cost and how long it took."""
+"""What a policy needs to know of a cell beside its outcome: the answer, its cost, how long it took and its signal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from esel.core.outcomes import UNKNOWN, Cells, Floats
+from esel.core.outcomes import UNKNOWN, Cells, Floats, Indices
+
+FIGURES = "costs", "seconds", "signals", "signal_costs", "signal_seconds"
 
 
 @dataclass
@@ -18,9 +22,20 @@ class Answers:
     # Equal within a task where the answers are. 0 abstains, and an answer that was not stored is below 0.
     ballots: NDArray[np.int64]
     costs: Floats  # NaN where none is known
-    seconds: Floats  # NaN where none is known. These may come from a clock, so no decision may rest on them.
+    seconds: Floats  # NaN where none is known, as below. A replay must be given the same ones.
+    signals: Floats
+    signal_costs: Floats
+    signal_seconds: Floats
     in_dollars: bool = True
     optional: bool = False  # they come from a user's function, which may not give them
+    models: Sequence[Indices] = ()  # in a live run, the rows of each
+    timed_alone: Indices | None = None  # and for each row, the calls that had its model to themselves
+
+    @classmethod
+    def blank(cls, shape: tuple[int, int], **given: Any) -> "Answers":
+        """What is not given takes no memory, and cannot be filled in."""
+        nothing = dict.fromkeys(FIGURES, np.broadcast_to(np.nan, shape))
+        return cls(**{"ballots": np.zeros(shape, dtype=np.int64), **nothing, **given})
 
 
 def ballot_code(ballot: str | None, row: int) -> int:

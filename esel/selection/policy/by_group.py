@@ -12,7 +12,7 @@ import numpy as np
 from esel.core.outcomes import Floats
 from esel.core.policy import Policy, Route
 from esel.selection.policy.proposals import single
-from esel.selection.policy.sample import FULL_CREDIT, Option, Sample
+from esel.selection.policy.sample import Option, Sample
 
 LEAST_GAIN = 0.002  # of accuracy over all tasks, for each further member
 LEAST_GAIN_IN_GROUP = 0.005  # for a group to leave the default route
@@ -23,14 +23,14 @@ class GroupRouter:
 
     def __init__(self, sample: Sample, others: Sequence[Route]) -> None:
         self._sample, self._routes = sample, [*map(single, sample.names), *others]
-        columns, played = np.arange(sample.right.shape[1]), [sample.play(route) for route in others]
-        right = np.vstack([sample.right, *(sample.right[each.winner, columns] for each in played)])
-        overall = [*sample.accuracies, *(sample.credit[each.winner, columns].mean() / FULL_CREDIT for each in played)]
+        columns, played = np.arange(sample.scores.shape[1]), [sample.play(route) for route in others]
+        scores = np.vstack([sample.scores, *(sample.scores[each.winner, columns] for each in played)])
+        overall = [*sample.accuracies, *(sample.credit[each.winner, columns].mean(dtype=np.float64) for each in played)]
         self._counts = np.bincount(sample.groups, minlength=len(sample.group_names))
         self._shares = self._counts / len(columns)
         self._costs = self._means([*sample.costs, *(each.cost for each in played)])
 
-        beyond = right - right.mean(axis=0, dtype=np.float32)
+        beyond = scores - scores.mean(axis=0)
         beyond -= beyond.mean(axis=1, keepdims=True)
         effects, groups = self._means(list(beyond)), len(self._counts)
         within = max(1e-9, beyond.var(dtype=np.float64) - (effects**2 @ self._shares).mean())
@@ -54,6 +54,10 @@ class GroupRouter:
                     seen.append(choice)
                     if set(required) <= set(option.policy.members):
                         yield option
+
+    def values(self, policy: Policy) -> Floats:
+        """What each of its routes is expected to score in each group."""
+        return self._values.take([self._routes.index(replace(route, groups=[])) for route in policy.routes], axis=0)
 
     def _assign(self, merit: Floats, first: int, k: int) -> tuple[int, list[int]]:
         """The default route, and each group's. Members are added greedily, and then each is swapped for a better."""

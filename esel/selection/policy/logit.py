@@ -5,15 +5,15 @@ Candidates that err together share a weight. A Gaussian prior shrinks the weight
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from esel.core.outcomes import Flags, Floats
-from esel.selection.policy.sample import FULL_CREDIT, BallotCodes, agreement
+from esel.selection.policy.sample import BallotCodes, Credits, agreement
 
 SHRINKAGE = 3  # of a vote's weights towards equal: the prior's precision
 SHRINKAGE_OF_ALL = 20  # the same, where the whole pool votes
 RIDGE = 0.3  # keeps the weights finite where the majority is always right
 OWN_SHARE = 0.3  # of an answer's credit, what its own grade decides
+CREDIT_STEPS = 16  # so that sums of credit are exact, and can be taken on bits
 NEWTON_STEPS, LONGEST_STEP = 12, 1.5
 
 
@@ -61,7 +61,7 @@ def vote_weights(ballots: BallotCodes, right: Flags, copies: int = 1, shrinkage:
     return choices.fit(shrinkage, copies) if len(choices.tasks) else np.ones(len(ballots))
 
 
-def smoothed_credit(ballots: BallotCodes, right: Flags) -> NDArray[np.uint8]:
+def smoothed_credit(ballots: BallotCodes, right: Flags) -> Credits:
     """Each answer's grade, moved towards its chance of being right given who else gave it.
 
     A search over thousands of policies finds those that were lucky. This credit has about the same mean for each
@@ -76,4 +76,4 @@ def smoothed_credit(ballots: BallotCodes, right: Flags) -> NDArray[np.uint8]:
         modelled = np.zeros(ballots.shape[1], dtype=np.bool_)
         modelled[choices.tasks] = choices.right_answers == 1
         credit = np.where(modelled & (ballots > 0), smoothed, credit)
-    return np.asarray(np.rint(FULL_CREDIT * credit), dtype=np.uint8)
+    return np.asarray(np.rint(CREDIT_STEPS * credit) / CREDIT_STEPS, dtype=np.float32)

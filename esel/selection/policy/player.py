@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from esel.core.outcomes import MISSED, UNASKED, UNKNOWN, Floats, Indices
-from esel.core.policy import Policy
+from esel.core.outcomes import MISSED, UNASKED, UNKNOWN, Flags, Floats, Indices
+from esel.core.policy import Policy, Read
 from esel.selection.check import Player
 from esel.selection.estimation import Scorecard, score
 from esel.selection.feedback.answers import unanswered, with_means
@@ -17,19 +17,21 @@ from esel.selection.problem import Problem
 
 
 class _Decided(NamedTuple):
-    outcome: int
+    winner: int | None
     batches: list[list[int]]  # the rows that were asked together
+    read: list[int]  # the rows whose signals were
 
 
 @dataclass(frozen=True)
 class Performance:
-    """A policy on some tasks. A mean is None if what it needs was not recorded."""
+    """A policy on some tasks. A figure is None if what it needs was not recorded."""
 
     card: Scorecard
     calls: int
-    cost: float | None
-    seconds: float | None
+    cost: float | None  # the mean
+    seconds: Floats | None  # for each task
     asked: dict[str, float]  # the share of tasks on which each member is asked
+    places: Indices  # of each task's route
 
 
 class PolicyPlayer(Player):
@@ -39,10 +41,13 @@ class PolicyPlayer(Player):
 
     def __init__(self, policy: Policy, board: BinaryBoard, problem: Problem, *, can_vote: bool) -> None:
         rows = problem.rows(policy.members)
-        super().__init__(board, rows, len(rows))
+        super().__init__(board, rows, max(len(route.members) for route in policy.routes))
         self._policy, self._problem, self._can_vote = policy, problem, can_vote
         self._rows = dict(zip(policy.members, rows, strict=True))
-        self._tasks = problem.tasks[board.first_task : board.first_task + board.n_tasks]
+        self._columns = slice(board.first_task, board.first_task + board.n_tasks)
+        self._tasks = problem.tasks[self._columns]
+        texts = problem.texts[self._columns] if problem.texts else [None] * board.n_tasks
+        self._routes = [policy.route(task.group, text) for task, text in zip(self._tasks, texts, strict=True)]
         self._decided: dict[int, _Decided] = {}
         self._settled = np.zeros(board.n_tasks, dtype=np.bool_)  # with no failed call that may yet be made again
 
@@ -50,7 +55,7 @@ class PolicyPlayer(Player):
         cells = []
         for task in tasks[~self._settled[tasks]].tolist():
             if (rows := self._play(task)) and hurried:
-                members = (self._rows[name] for name in self._policy.route(self._tasks[task].group).members)
+                members = (self._rows[name] for name in self._routes[task].members)
                 rows = [row for row in members if self.board.cells[row, task] == UNASKED]
             cells += [(row, task) for row in rows]
         asked, on = np.array(cells, dtype=np.intp).reshape(-1, 2).T
@@ -58,44 +63,61 @@ class PolicyPlayer(Player):
 
     def _play(self, task: int) -> list[int]:
         """As far as the board allows. Returns the rows that it then waits for."""
-        board, batches = self.board, []
+        board, route, column = self.board, self._routes[task], self.board.first_task + task
         assert board.answers is not None
-        outcomes, ballots = board.cells[:, task], board.answers.ballots[:, board.first_task + task]
-        play = self._policy.play(self._tasks[task].group)
+        outcomes, ballots = board.cells[:, task], board.answers.ballots[:, column]
+        play, so_far = route.play(), _Decided(None, [], [])
         try:
-            names = next(play)
+            step = next(play)
             while True:
-                assert isinstance(names, list)
-                batches.append(rows := [self._rows[name] for name in names])
+                if isinstance(step, Read):
+                    so_far.read.append(row := self._rows[step.member])
+                    step = play.send(None if np.isnan(signal := board.answers.signals[row, column]) else signal)
+                    continue
+                assert isinstance(step, list)
+                so_far.batches.append(rows := [self._rows[name] for name in step])
                 if unasked := [row for row in rows if outcomes[row] == UNASKED]:
                     return unasked
-                codes = ballots[rows] if self._can_vote else np.array(rows) + 1
+                codes = ballots[rows] if self._can_vote and route.kind == "vote" else np.array(rows) + 1
                 codes = np.where(unanswered(outcomes[rows], ballots[rows]), 0, codes)
-                names = play.send([str(code) if code else None for code in codes.tolist()])
+                step = play.send([str(code) if code else None for code in codes.tolist()])
         except StopIteration as end:
-            outcome = MISSED if end.value.member is None else outcomes[self._rows[end.value.member]]
-            self._decided[task] = _Decided(int(outcome), batches)
-            self._settled[task] = all(outcomes[row] != UNKNOWN for rows in batches for row in rows)
+            self._decided[task] = so_far._replace(winner=self._rows.get(end.value.member))
+            self._settled[task] = all(outcomes[row] != UNKNOWN for rows in so_far.batches for row in rows)
             return []
 
     def performance(self, count: int) -> Performance:
         """On so many of the first tasks, which are finished."""
         board, decided = self.board, [self._decided[task] for task in range(count)]
-        assert board.answers is not None
-        asked = np.zeros(board.cells.shape, dtype=np.bool_)
-        columns = slice(board.first_task, board.first_task + board.n_tasks)
-        seconds, waited = with_means(board.answers.seconds[:, columns], board.cells >= MISSED), []
-        for task, (_, batches) in enumerate(decided):
-            asked[[row for rows in batches for row in rows], task] = True
-            waited += [seconds[rows, task].max() for rows in batches]
-        outcomes = np.array([[each.outcome for each in decided]], dtype=np.int8)
+        answers = board.answers
+        assert answers is not None
+        asked, read = np.zeros((2, *board.cells.shape), dtype=np.bool_)
+        seconds, waited = self._filled(answers.seconds), np.zeros(count)
+        for task, (_, batches, signals) in enumerate(decided):
+            asked[[row for rows in batches for row in rows], task] = read[signals, task] = True
+            waited[task] = sum(seconds[rows, task].max() for rows in batches)
+        waited += np.nansum(answers.signal_seconds[:, self._columns] * read, axis=0)[:count]
+        reading = np.nan_to_num(self._filled(answers.signal_costs)[read])
+        places = {id(route): place for place, route in enumerate(self._policy.routes)}
         return Performance(
-            score([outcomes], self._tasks[:count]),
+            score([self._outcomes([each.winner for each in decided])[None]], self._tasks[:count]),
             int(asked.sum()),
-            _mean(cell_costs(board, self._problem)[asked], count),
-            _mean(np.array(waited), count),
+            _mean(np.concatenate([cell_costs(board, self._problem)[asked], reading]), count),
+            None if not count or np.isnan(waited).any() else waited,
             {name: float(asked[row].sum() / max(1, count)) for name, row in self._rows.items()},
+            np.array([places[id(route)] for route in self._routes[:count]], dtype=np.intp),
         )
+
+    def _filled(self, figures: Floats) -> Floats:
+        return with_means(figures[:, self._columns], self.board.cells >= MISSED)
+
+    def _outcomes(self, winners: list[int | None]) -> Floats:
+        """Or under score feedback, the scores. A task on which nobody answers is a miss."""
+        board, tasks = self.board, np.arange(len(winners))
+        rows = np.array([row or 0 for row in winners], dtype=np.intp)
+        answered: Flags = np.array([row is not None for row in winners], dtype=np.bool_)
+        table = board.known_scores(np.arange(board.m), tasks) if self._problem.scored else board.cells
+        return np.asarray(np.where(answered, table[rows, tasks], MISSED), dtype=table.dtype)
 
 
 def _mean(amounts: Floats, tasks: int) -> float | None:

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from esel.core.outcomes import Flags, Floats, Indices
 from esel.core.policy import Route
-from esel.selection.policy.logit import SHRINKAGE_OF_ALL, vote_weights
-from esel.selection.policy.sample import FULL_CREDIT, Sample
+from esel.selection.policy.logit import CREDIT_STEPS, SHRINKAGE_OF_ALL, vote_weights
+from esel.selection.policy.sample import Credits, Sample
 
 SHORTLIST = 40
 SWAP_ERRORS = 1.5  # a candidate takes a better one's seat in a vote if it gains this many standard errors
@@ -63,18 +63,19 @@ def cascades_of_three(sample: Sample, required: Sequence[int]) -> tuple[Indices,
     agree = np.vstack([_packed((ballots[row + 1 :] == ballots[row]) & (ballots[row] > 0)) for row in range(m - 1)])
     # Pairs x candidates: each one's credit on the tasks where the pair agrees, summed one binary digit at a time.
     where_agreed = np.zeros((len(agree), m), dtype=np.int64)
-    for digit in range(FULL_CREDIT.bit_length()):
-        for row, bits in enumerate(_packed(sample.credit >> digit & 1 > 0)):
+    credit = np.rint(CREDIT_STEPS * sample.credit.clip(0, 1)).astype(np.uint8)
+    for digit in range(CREDIT_STEPS.bit_length()):
+        for row, bits in enumerate(_packed(credit >> digit & 1 > 0)):
             if bits.any():
                 where_agreed[:, row] += np.bitwise_count(agree & bits).sum(axis=1, dtype=np.int64) << digit
-    totals, escalated = sample.credit.sum(axis=1, dtype=np.int64), 1 - np.bitwise_count(agree).sum(axis=1) / n
+    totals, escalated = credit.sum(axis=1, dtype=np.int64), 1 - np.bitwise_count(agree).sum(axis=1) / n
     gained = (where_agreed[np.arange(len(agree)), firsts][:, None] + totals - where_agreed).ravel()
     spent = ((costs[firsts] + costs[seconds])[:, None] + escalated[:, None] * costs).ravel()
     rows = np.array([firsts.repeat(m), seconds.repeat(m), np.tile(np.arange(m), len(agree))])
     valid = (rows[2] != rows[0]) & (rows[2] != rows[1])
     for row in required:
         valid &= (rows == row).any(axis=0)
-    return rows.T[valid], gained[valid] / (FULL_CREDIT * n), spent[valid]
+    return rows.T[valid], gained[valid] / (CREDIT_STEPS * n), spent[valid]
 
 
 def _packed(flags: Flags) -> NDArray[np.uint64]:
@@ -115,11 +116,11 @@ class _EqualVote:
     """Owns a pool's ballots, to compare sets of voters without fitting weights. Ties go to the better members."""
 
     def __init__(self, sample: Sample, pool: list[int]) -> None:
-        self._ballots, self._credit = sample.ballots[pool], sample.credit[pool].astype(np.int16)
+        self._ballots, self._credit = sample.ballots[pool], sample.credit[pool]
         self._weights = 4 * len(pool) - np.argsort(np.argsort(-sample.accuracies[pool], kind="stable")).astype(np.int32)
         self._tasks = sample.tasks
 
-    def with_each(self, seats: list[int]) -> NDArray[np.int16]:
+    def with_each(self, seats: list[int]) -> Credits:
         """The pool x tasks: the credit that these earn, with that candidate beside them."""
         ballots, weights, columns = self._ballots, self._weights, np.arange(self._ballots.shape[1])
         totals = sum((weights[seat] * (ballots == ballots[seat]) for seat in seats), np.zeros_like(ballots))
@@ -128,7 +129,7 @@ class _EqualVote:
         wins = (totals + weights[:, None] > totals[leader, columns]) & (ballots > 0)
         return np.where(wins, self._credit, self._credit[leader, columns])
 
-    def merit(self, gains: NDArray[np.int16]) -> Floats:
+    def merit(self, gains: Credits) -> Floats:
         return np.asarray(gains.mean(axis=-1) - SWAP_ERRORS * gains.std(axis=-1) / np.sqrt(self._tasks))
 
     def improved(self, seats: list[int], fixed: int) -> list[int]:

@@ -1,18 +1,20 @@
 """Turns a chosen policy, and what it was measured to do, into a `Result`."""
 
-from dataclasses import dataclass
-from typing import Literal
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from esel.core.errors import some
 from esel.core.outcomes import MISSED
-from esel.core.result import Guarantee, Holdout, Member, Result, Tradeoff
+from esel.core.result import Guarantee, Holdout, Latency, Member, Result, RouteShare, Tally, Tradeoff
 from esel.selection.feedback.board import BinaryBoard
 from esel.selection.feedback.protocol import Ending
+from esel.selection.policy.describing import described
 from esel.selection.policy.imputation import cell_costs
 from esel.selection.policy.player import Performance
-from esel.selection.policy.sample import Option
+from esel.selection.policy.sample import ON_TIME, Option
 from esel.selection.policy.search import ROUNDING, efficient
 from esel.selection.policy.selector import NO_GUARANTEE, Choice
 from esel.selection.previous import PREVIOUS
@@ -20,12 +22,13 @@ from esel.selection.problem import Problem
 from esel.selection.results.builder import comparison, groups_of, queries_of, value_range
 
 MAX_TRADEOFFS = 200
+LOOKED_AT = 2000  # tasks, to say what takes each route
 
 
 @dataclass(frozen=True)
 class Measured:
     chosen_on: Performance | None  # None where the policy asks for cells that were not bought
-    best_single: str
+    baseline: str
     checked_on: Performance | None = None
     best_checked_on: Performance | None = None
     previous: Performance | None = None  # on the held-out tasks
@@ -37,7 +40,8 @@ def policy_result(
     chosen_on, checked_on, members = measured.chosen_on, measured.checked_on, choice.policy.members
     known_costs = cell_costs(board, problem).mean(axis=1)
     costs = known_costs[problem.rows(members)].tolist()
-    shares = played.asked if (played := checked_on if checked_on and checked_on.calls else chosen_on) else {}
+    played = checked_on if checked_on and checked_on.calls else chosen_on
+    shares = played.asked if played else {}
     holdout = _holdout(problem, measured)
     assert board.answers is not None
     unit: Literal["dollars", "cost"] = "dollars" if board.answers.in_dollars and problem.costs is None else "cost"
@@ -60,6 +64,11 @@ def policy_result(
         objective=problem.settings.objective,
         policy=choice.policy,
         tolerance=problem.policy_tolerance,
+        max_latency=problem.settings.max_latency,
+        baseline=problem.settings.baseline,
+        reference=problem.reference,
+        signal=_kind_of_signal(board) if choice.policy.needs_signal else None,
+        routes=_routes(problem, choice, played),
         tradeoffs=_tradeoffs(problem, board, choice),
         cost_unit=None if np.isnan(known_costs).all() else unit,
     )
@@ -70,13 +79,52 @@ def _holdout(problem: Problem, measured: Measured) -> Holdout | None:
     if ours is None or theirs is None:
         return None
     card = ours.card
-    others = [("best-single", [measured.best_single], theirs)]
+    others = [("baseline" if problem.settings.baseline else "best-single", [measured.baseline], theirs)]
     if measured.previous and problem.previous:
         others.append((PREVIOUS, problem.previous.members, measured.previous))
-    compared = (comparison(name, names, card, each.card, each.cost, each.seconds) for name, names, each in others)
-    against = list(filter(None, compared))
-    figures = ours.calls, ours.cost, ours.seconds, value_range(card, card.value)
-    return Holdout(len(card.tasks), card.value, card.interval(), card.undecided, against, *figures)
+    against = [
+        replace(compared, **_times(each))
+        for name, names, each in others
+        if (compared := comparison(name, names, card, each.card, each.cost))
+    ]
+    scores = card.gained[card.status >= MISSED]
+    return Holdout(
+        len(card.tasks),
+        card.value,
+        card.interval(),
+        card.undecided,
+        against,
+        ours.calls,
+        ours.cost,
+        value_range=value_range(card, card.value),
+        tally=Tally(*(int((scores == each).sum()) for each in (1, 0.5, 0))) if problem.reference else None,
+        **_times(ours),
+    )
+
+
+def _times(played: Performance) -> dict[str, Any]:
+    if played.seconds is None:
+        return {}
+    median, slow = np.median(played.seconds), np.quantile(played.seconds, ON_TIME, method="inverted_cdf")
+    return {"seconds": math.fsum(played.seconds) / len(played.seconds), "latency": Latency(float(median), float(slow))}
+
+
+def _kind_of_signal(board: BinaryBoard) -> Literal["verdict", "number"]:
+    assert board.answers is not None
+    signals = board.answers.signals[:, : board.n_tasks][board.cells >= MISSED]
+    return "verdict" if np.isin(signals[~np.isnan(signals)], (0, 1)).all() else "number"
+
+
+def _routes(problem: Problem, choice: Choice, played: Performance | None) -> list[RouteShare]:
+    """The shares are those of the held-out tasks, if any were played."""
+    policy, tasks, texts = choice.policy, problem.tasks[:LOOKED_AT], problem.texts
+    if (count := len(routes := policy.routes)) == 1:
+        return []
+    taken = (policy.route(task.group, texts[column] if texts else None) for column, task in enumerate(tasks))
+    places = np.array(list(map(routes.index, taken)))
+    shares = np.bincount(played.places if played else places, minlength=count)
+    phrases = described(places, count, texts, tasks) if policy.by_text and texts else [""] * count
+    return list(map(RouteShare, (shares / shares.sum()).tolist(), phrases))
 
 
 def _tradeoffs(problem: Problem, board: BinaryBoard, choice: Choice) -> list[Tradeoff]:
@@ -100,17 +148,20 @@ def search_warnings(problem: Problem, choice: Choice) -> list[str]:
     if not (found := choice.found):
         return ["No outcome was obtained, so the policy is a guess."]
     settings, tolerance, chosen, warnings = problem.settings, problem.policy_tolerance, found.chosen, []
-    if not choice.can_vote and settings.k > 1:
-        warnings.append("No answers were recorded, so there is no vote and no cascade: each task goes to one member.")
+    if settings.k > 1 and not (choice.can_vote or problem.texts) and all(each.size == 1 for each in found.options):
+        warnings.append("With no answers that could agree, no text and no signal, the policy can only be one model.")
     if names := choice.little_known:
         warnings.append(f"Left out, for having too few outcomes of their own: {some(names, 4)}.")
-    if settings.max_cost is not None and chosen.cost > settings.max_cost * (1 + ROUNDING):
+    if settings.max_latency and chosen.seconds > settings.max_latency:
+        warnings.append(f"No policy keeps to max_latency. This is the quickest, at {chosen.seconds:.3g} s.")
+    elif settings.max_cost is not None and chosen.cost > settings.max_cost * (1 + ROUNDING):
         warnings.append(f"No policy keeps to max_cost. This is the cheapest, at {chosen.cost:.3g} a task.")
-    elif tolerance is not None and (behind := found.best_single.measured - chosen.measured) > tolerance + ROUNDING:
-        limit = "max_cost" if settings.max_cost is not None else "include"
+    elif tolerance is not None and (behind := found.baseline.measured - chosen.measured) > tolerance + ROUNDING:
+        limit = next((key for key in ("max_cost", "max_latency") if getattr(settings, key) is not None), "include")
+        whom = settings.baseline or "the best single candidate"
         warnings.append(
             f"No policy that {limit} allows is within the tolerance. This is the most accurate of them, "
-            f"{100 * behind:.1f} points behind the best single candidate on the selection tasks."
+            f"{100 * behind:.1f} points behind {whom} on the selection tasks."
         )
     if against := choice.policy.counted_against:
         warnings.append(

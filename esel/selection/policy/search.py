@@ -6,24 +6,41 @@ unless the tasks show that more are worth having.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from esel.core.policy import Policy, Route
 from esel.selection.policy import proposals
 from esel.selection.policy.by_group import GroupRouter
-from esel.selection.policy.sample import FULL_CREDIT, Option, Sample
+from esel.selection.policy.by_text import TextRouter, inferring_groups
+from esel.selection.policy.cascades import CascadeFinder
+from esel.selection.policy.regression import TextModel
+from esel.selection.policy.sample import Option, Sample
 
-ERRORS_FOR_ACCURACY, ERRORS_FOR_COST, ERRORS_FOR_GROUPS = 0.3, 0.2, 1  # standard errors taken off a policy's lead
+NAMING_CHARGE = 0.01  # of accuracy, for needing a request to name its group where its text could be read instead
 LEAST_SIGNED_GAIN = 0.02
 MEMBER_CHARGE = 0.0003  # of accuracy, for each member after the first
-NEARLY_CHEAPEST = 1.3  # a policy may cost this many times the cheapest that would do,
-COST_CHARGE = 0.02  # if it gains this much accuracy for each time that cost
+COST_CHARGE = 0.02  # of accuracy, for each time the cost of the cheapest policy that would do
+ERRORS_FOR_GROUPS = 1
 CASCADES = 24  # of three members, that are measured exactly
 BEAM, LONGEST_CASCADE = 4, 6
 COST_WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1)  # accuracy given up to save the best single candidate's cost
+TEXT_WEIGHTS = 0.002 * 2 ** (np.arange(27) / 2)  # the same, for a router
+ROUTED_SETS = 3  # of members, among whose cascades a router picks
 ROUNDING = 1e-9
+
+
+class Caution(NamedTuple):
+    for_accuracy: float  # the standard errors that are taken off a policy's lead, under each objective
+    for_cost: float
+    dearer: float  # a policy may cost this many times the cheapest that would do,
+    trifle: float  # and this share of the baseline's cost besides
+
+
+# Votes come in a few sizes, so the next may be much safer for a little more. Thresholds and routers come in all sizes.
+WITH_VOTES, WITH_THRESHOLDS = Caution(0.3, 0.2, 1.3, 0), Caution(1, 0.1, 1.05, 0.01)
 
 
 @dataclass(frozen=True)
@@ -34,56 +51,75 @@ class Goal:
     required: Sequence[str] = ()
     can_vote: bool = True  # the ballots are real answers
     negative_weights: bool = False
+    max_seconds: float = math.inf
+
+    def allows(self, option: Option) -> bool:
+        return option.cost <= self.max_cost * (1 + ROUNDING) and option.seconds <= self.max_seconds
 
 
 @dataclass(frozen=True)
 class Found:
     chosen: Option
-    best_single: Option
+    baseline: Option  # the user's, or else the best single candidate
     options: list[Option]  # all that were measured
 
 
-def find_policy(sample: Sample, goal: Goal, *, quick: bool = False) -> Found:
+def find_policy(sample: Sample, goal: Goal, text: TextModel | None = None, *, quick: bool = False) -> Found:
     """`quick` measures only what could be chosen, and nothing of the kinds that take long."""
-    return _Search(sample, goal, quick).run()
+    return _Search(sample, goal, text, quick).run()
 
 
 class _Search:
-    """Owns the options measured so far."""
+    """Owns the options measured so far, and the pool of candidates from which more are being proposed."""
 
-    def __init__(self, sample: Sample, goal: Goal, quick: bool) -> None:
-        self._sample, self._goal, self._quick = sample, goal, quick
-        required = [sample.rows[name] for name in goal.required]
-        rows = proposals.shortlist(sample, required, max(proposals.SHORTLIST, goal.k))
-        self._pool = sample.of(rows)
-        self._required = [self._pool.rows[name] for name in goal.required]
-        best = int(np.lexsort((sample.mean_costs, -sample.right.sum(axis=1)))[0])
-        self._best = sample.option(Policy(proposals.single(sample.names[best])))
-        self._floor = _best_accuracy(sample) - (goal.tolerance or 0) - ROUNDING
-        self._options: dict[str, Option] = {}
+    def __init__(self, sample: Sample, goal: Goal, text: TextModel | None, quick: bool) -> None:
+        self._sample, self._goal, self._text, self._quick = sample, goal, text, quick
+        best = sample.names[int(np.lexsort((sample.mean_costs, -sample.scores.sum(axis=1, dtype=np.float64)))[0])]
+        self._best = sample.option(Policy(proposals.single(sample.baseline or best)))
+        level = self._best.accuracy if sample.baseline else _best_accuracy(sample)
+        self._floor = level - (goal.tolerance or 0) - ROUNDING
+        self._options: dict[object, Option] = {}
 
     def run(self) -> Found:
-        sample, goal, pool = self._sample, self._goal, self._pool
+        sample, goal = self._sample, self._goal
+        limited = math.isfinite(goal.max_seconds)
         singles = proposals.frontier(sample.accuracies, sample.mean_costs) if self._quick else sample.ranking
-        self._measure(map(proposals.single, [*self._best.policy.members, *(sample.names[row] for row in singles)]))
+        names = [sample.names[row] for row in (sample.ranking if limited else singles)]
+        alone = self._measure(map(proposals.single, [*self._best.policy.members, *names]))
         if goal.required:
             self._measure([Policy.vote(goal.required).default])
-        several = goal.k > 1 and len(pool.names) > 1
-        if several and goal.can_vote:
+        self._propose(sample)
+        if limited:  # proposals follow accuracy and cost, so the quick candidates need a search of their own
+            quick = {each.policy.members[0] for each in alone if each.seconds <= goal.max_seconds}
+            if 1 < len(rows := np.flatnonzero(np.isin(sample.names, [*quick, *goal.required]))) < len(sample.names):
+                self._propose(sample.of(rows))
+        return Found(self._choose(goal), self._best, list(self._options.values()))
+
+    def _propose(self, among: Sample) -> None:
+        goal = self._goal
+        if min(goal.k, len(among.names)) < 2:
+            return
+        required = [among.rows[name] for name in goal.required]
+        pool = self._pool = among.of(proposals.shortlist(among, required, max(proposals.SHORTLIST, goal.k)))
+        self._required = [pool.rows[name] for name in goal.required]
+        if goal.can_vote:
             self._measure(proposals.fallbacks(pool) if not self._quick else ())
             if goal.tolerance is None or not self._quick:
                 self._add_votes(range(len(pool.names)))
             if goal.tolerance is None and goal.negative_weights and not self._quick:
                 self._add_signed_votes()
-        saves = goal.tolerance is not None or self._choose(math.inf).cost > goal.max_cost
+        if pool.signals:
+            self._add_signal_cascades()
+        saves = goal.tolerance is not None or self._choose(replace(goal, max_cost=math.inf)).cost > goal.max_cost
         if saves and goal.can_vote and min(goal.k, len(pool.names)) >= 3:
             self._add_cascades()
             if goal.k > 3 and not self._quick:
                 self._add_longer_cascades()
                 self._add_cheaper_votes()
-        if several and len(sample.group_names) > 1:
-            self._add_groups(saves)
-        return Found(self._choose(goal.max_cost), self._best, list(self._options.values()))
+        if len(among.group_names) > 1:
+            self._add_groups(among, saves)
+        if self._text:
+            self._add_routers(self._text, saves)
 
     def _measure(self, routes: Iterable[Route]) -> list[Option]:
         options = []
@@ -106,7 +142,7 @@ class _Search:
 
     def _add_signed_votes(self) -> None:
         """They rest on how the tasks were picked, so they count only where they are far ahead of any other policy."""
-        pool, other = self._pool, self._choose(math.inf)
+        pool, other = self._pool, self._choose(replace(self._goal, max_cost=math.inf))
         voters = proposals.voters(pool, range(len(pool.names)), self._goal.k, self._required)
         for vote in proposals.signed_votes(pool, voters, self._required):
             option = pool.option(Policy(vote))
@@ -136,37 +172,82 @@ class _Search:
 
     def _add_longer_cascades(self) -> None:
         """A beam search, from the cascades on either side of the one that would be chosen."""
-        pool, chosen = self._pool, self._choose(self._goal.max_cost)
+        pool, chosen = self._pool, self._choose(self._goal)
         others = [pool.names[row] for row in proposals.shortlist(pool, self._required, 12)]
         beam = [each for each in self._options.values() if each.size == 3 and each.policy.default.leads]
+        beam = [each for each in beam if len(each.policy.routes) == 1]
         for _ in range(3, min(self._goal.k, LONGEST_CASCADE)):
             beam = sorted(efficient(beam), key=lambda option: abs(option.cost - chosen.cost))[:BEAM]
             beam = self._measure(new for old in beam for new in proposals.longer_cascades(old.policy.default, others))
 
-    def _add_groups(self, saves: bool) -> None:
-        goal, chosen = self._goal, self._choose(self._goal.max_cost)
-        router = GroupRouter(self._sample, [chosen.policy.default] if chosen.size > 1 else [])
+    def _add_signal_cascades(self) -> None:
+        finder, goal = CascadeFinder(self._pool, self._required), self._goal
+        options = finder.chains(goal.k)
+        if self._quick:  # only the few that could be chosen
+            enough = [each for each in options if each.accuracy >= self._floor and goal.tolerance is not None]
+            within = [each for each in options if each.cost <= goal.max_cost]
+            options = (
+                sorted(enough, key=lambda each: each.cost)[:6] or sorted(within, key=lambda each: -each.accuracy)[:3]
+            )
+        measured = self._measure(each.policy.default for each in options)
+        if goal.tolerance is None or not self._quick:
+            self._measure(finder.panels(goal.k, stopping=not self._quick))
+        if not self._quick:
+            self._measure(finder.with_surest(each.policy.default) for each in efficient(measured))
+
+    def _add_groups(self, among: Sample, saves: bool) -> None:
+        goal, chosen = self._goal, self._choose(self._goal)
+        mixes = chosen.size > 1 and len(chosen.policy.routes) == 1 and set(chosen.policy.members) <= set(among.names)
+        router = GroupRouter(among, [chosen.policy.default] if mixes else [])
         weights = [0.0, *(weight / self._best.cost for weight in COST_WEIGHTS if saves and self._best.cost)]
-        self._options |= {repr(each.policy): each for each in router.options(goal.k, goal.required, weights)}
+        for option in router.options(goal.k, goal.required, weights):
+            if self._text and not self._quick:
+                self._keep(inferring_groups(option, router.values(option.policy), self._sample, self._text))
+            else:
+                self._keep([option])
+
+    def _add_routers(self, text: TextModel, saves: bool) -> None:
+        """Among the single candidates, and then also among the cascades of the members that have done best."""
+        goal, pool = self._goal, self._pool
+        weights = [0.0, *(TEXT_WEIGHTS / self._best.cost if saves and self._best.cost else ())]
+        weights, routes = weights[:: 3 if self._quick else 1], list(map(proposals.single, pool.names))
+        router = TextRouter(self._sample, text, routes, drawn=self._quick)
+        self._keep(router.options(goal.k, goal.required, weights))
+        if pool.signals and not self._quick:
+            cost = self._choose(goal).cost
+            nearest = sorted(efficient(list(self._options.values())), key=lambda each: abs(each.cost - cost))
+            sets = dict.fromkeys(frozenset(each.policy.members) for each in nearest if each.size > 1)
+            for members in [each for each in sets if each <= set(pool.names)][:ROUTED_SETS]:
+                finder = CascadeFinder(pool.of(np.flatnonzero(np.isin(pool.names, list(members)))), ())
+                chains = efficient([*finder.chains(goal.k), *self._measure(finder.panels(goal.k))])
+                routes += [each.policy.default for each in chains if each.policy.default not in routes]
+            self._keep(TextRouter(self._sample, text, routes).options(goal.k, goal.required, weights))
+
+    def _keep(self, options: Iterable[Option]) -> None:
+        self._options |= {(repr(each.policy.routes), bool(each.policy.by_text), each.cost): each for each in options}
 
     def _cautious(self, option: Option) -> float:
-        errors = ERRORS_FOR_ACCURACY if self._goal.tolerance is None else ERRORS_FOR_COST
-        errors = ERRORS_FOR_GROUPS if option.policy.by_group else errors
-        return option.accuracy - errors * option.error - MEMBER_CHARGE * (option.size - 1)
+        policy, caution = option.policy, _caution(option)
+        errors = caution.for_accuracy if self._goal.tolerance is None else caution.for_cost
+        errors = ERRORS_FOR_GROUPS if policy.by_group else errors
+        charge = MEMBER_CHARGE * (option.size - 1) + (NAMING_CHARGE if policy.by_group and policy.router else 0)
+        return option.accuracy - errors * option.error - charge
 
-    def _choose(self, max_cost: float) -> Option:
-        goal = self._goal
+    def _choose(self, goal: Goal) -> Option:
         options = [each for each in self._options.values() if set(goal.required) <= set(each.policy.members)]
-        if not (allowed := [each for each in options if each.cost <= max_cost * (1 + ROUNDING)]):
-            return min(options, key=lambda each: (each.cost, -each.accuracy))
+        if not (allowed := list(filter(goal.allows, options))):
+            in_time = [each for each in options if each.seconds <= goal.max_seconds]
+            return min(in_time or options, key=lambda each: (0 if in_time else each.seconds, each.cost, -each.accuracy))
         if goal.tolerance is not None and (enough := list(filter(self._is_enough, allowed))):
-            least = min(each.cost for each in enough)
+            caution = _caution(cheapest := min(enough, key=lambda each: each.cost))
+            least = cheapest.cost + caution.trifle * self._best.cost
             return max(
-                (each for each in enough if each.cost <= NEARLY_CHEAPEST * least),
+                (each for each in enough if each.cost <= caution.dearer * least),
                 key=lambda each: (self._cautious(each) - COST_CHARGE * each.cost / (least or 1), -each.calls),
             )
         best = max(allowed, key=lambda each: (self._cautious(each), -each.cost))
-        return self._best if best.size == 1 and self._best in allowed else best
+        keeps = best.size == 1 and self._best in allowed and not self._sample.baseline
+        return self._best if keeps else best
 
     def _is_enough(self, option: Option) -> bool:
         """Both as it was measured, and as it is expected to do."""
@@ -174,10 +255,14 @@ class _Search:
         return measured and (self._cautious(option) >= self._floor or option == self._best)
 
 
+def _caution(option: Option) -> Caution:
+    return WITH_THRESHOLDS if option.policy.by_text or option.policy.needs_signal else WITH_VOTES
+
+
 def _best_accuracy(sample: Sample) -> float:
     """Where cells were filled in, another candidate than the likeliest may be the best. Half of that doubt counts."""
-    best_of_each = sample.credit.reshape(len(sample.names), sample.copies, -1).mean(axis=2).max(axis=0) / FULL_CREDIT
-    return float(best_of_each.mean() + sample.accuracies.max()) / 2
+    means = sample.credit.reshape(len(sample.names), sample.copies, -1).mean(axis=2, dtype=np.float64)
+    return float(means.max(axis=0).mean() + sample.accuracies.max()) / 2
 
 
 def efficient(options: Sequence[Option]) -> list[Option]:

@@ -19,6 +19,7 @@ from esel.core.policy import Policy
 from esel.selection.feedback.board import BinaryBoard
 from esel.selection.feedback.protocol import Asking, Ending, Exhausted
 from esel.selection.policy.imputation import Imputer, cell_costs
+from esel.selection.policy.regression import TextModel
 from esel.selection.policy.search import Found, Goal, find_policy
 from esel.selection.problem import Problem
 from esel.selection.selectors.batches import ask_everyone, queries_left, send, window_of, with_pending
@@ -28,14 +29,14 @@ from esel.selection.selectors.model_choice import waiting_times
 
 NO_GUARANTEE = "The choice of a policy carries no guarantee; judge it by the held-out check."
 ROUNDS, ROUNDS_WITH_TURNS = 12, 3
-TRIAL_TASKS = 5  # that show whether a function gives answers and costs, before the rest is paid for
+TRIAL_TASKS = 5  # that show whether a function gives costs, before the rest is paid for
 OPENING = 0.1  # of the budget, to ask everyone on the first tasks
 TABLES = 12  # drawn for a round
 LEAST_DEVIATION = 0.1  # added to that of each cell, so that easy tasks are not all left out
 CHEAPEST = 1 / 100  # no price counts as less than this share of the usual one
 
 
-def choose_policy(board: BinaryBoard, problem: Problem) -> Asking[Ending]:
+def choose_policy(board: BinaryBoard, problem: Problem, text: TextModel | None) -> Asking[Ending]:
     """It leaves the cells on the board; `choice_on` then gives the policy, however this ended."""
     everyone, meter = np.arange(board.m), board.meter
     count = _affordable_tasks(board)
@@ -45,14 +46,14 @@ def choose_policy(board: BinaryBoard, problem: Problem) -> Asking[Ending]:
         try:
             for end in (min(count, TRIAL_TASKS), count) if has_trial else (count,):
                 yield from board.buy_block(everyone, np.arange(max(1, end)))
-                require_answers(board, problem)
+                require_costs(board, problem)
         except Exhausted:
             count = 0
         meter.candidate_reads = int((board.cells != UNASKED).sum())
         return Ending(count < board.n_tasks, False, NO_GUARANTEE)
     limited = True
     with suppress(Exhausted):
-        limited = yield from _thompson(board, problem)
+        limited = yield from _thompson(board, problem, text)
     return Ending(limited, False, NO_GUARANTEE)
 
 
@@ -60,15 +61,15 @@ def _affordable_tasks(board: BinaryBoard) -> int:
     return int(min(board.affordable_tasks(), board.meter.reads_left / board.m))
 
 
-def _thompson(board: BinaryBoard, problem: Problem) -> Asking[bool]:
+def _thompson(board: BinaryBoard, problem: Problem, text: TextModel | None) -> Asking[bool]:
     """Returns whether more would have been bought."""
     meter = board.meter
     turns = meter.conditions and meter.conditions.taking_turns
     rounds = int(min(meter.rounds_left, ROUNDS_WITH_TURNS if turns else ROUNDS, 1 + queries_left(board) // 8))
-    imputer = Imputer(board, problem, _tasks_in_play(board, problem))
+    imputer = Imputer(board, problem, _tasks_in_play(board, problem), text)
     yield from ask_everyone(board, max(OPENING, 1 / max(1, rounds)))
     for left in range(rounds - 1, 0, -1):
-        require_answers(board, problem)
+        require_costs(board, problem)
         if not (board.cells >= MISSED).any():
             yield from board.wait()
         if not (count := math.ceil(queries_left(board) / left)):
@@ -125,29 +126,40 @@ def _next_batch(
 
 
 def _usefulness(imputer: Imputer, problem: Problem, bias: float) -> tuple[Floats, Counter[str]]:
-    """Of each cell: how many of the nominees would use it, and how much its outcome is in doubt. Also their members."""
-    uses, nominated = np.zeros(imputer.known.shape), Counter[str]()
+    """Of each cell: how many of the nominees would use it, and how much its outcome is in doubt. Also their members.
+
+    Routers and thresholds are learnt from a fair sample of each member's replies, so those use all of its cells alike.
+    """
+    (uses, row_uses), nominated = np.zeros((2, *imputer.known.shape)), Counter[str]()
     if imputer.known.all():
         return uses, nominated
     for sample in imputer.samples(TABLES, bias):
-        found = find_policy(sample, goal_of(problem, imputer), quick=True)
-        uses += sample.asked(found.chosen.policy)
-        nominated.update(found.chosen.policy.members)
-        uses[sample.rows[found.best_single.policy.members[0]]] += 1
-    return np.asarray(np.sqrt(uses / TABLES) * (imputer.deviations() + LEAST_DEVIATION)), nominated
+        found = find_policy(sample, goal_of(problem, imputer), imputer.text, quick=True)
+        policy, baseline = found.chosen.policy, sample.rows[found.baseline.policy.members[0]]
+        nominated.update(policy.members)
+        by_rows = sample.signals or (imputer.text and (policy.by_text or not imputer.can_vote))
+        (row_uses if by_rows else uses)[baseline] += 1
+        if by_rows:
+            row_uses[[sample.rows[name] for name in policy.members]] += 1
+        else:
+            uses += sample.asked(policy)
+    doubts = imputer.deviations() + LEAST_DEVIATION
+    usual = (doubts * ~imputer.known).sum(axis=1) / np.maximum((~imputer.known).sum(axis=1), 1)
+    return np.maximum(np.sqrt(uses / TABLES) * doubts, np.sqrt(row_uses / TABLES) * usual[:, None]), nominated
 
 
 def goal_of(problem: Problem, imputer: Imputer) -> Goal:
     settings = problem.settings
     limit = math.inf if settings.max_cost is None else settings.max_cost
     required = tuple(dict.fromkeys(settings.include))
-    return Goal(settings.k, problem.policy_tolerance, limit, required, imputer.can_vote, settings.negative_weights)
+    terms = settings.k, problem.policy_tolerance, limit, required, imputer.can_vote, settings.negative_weights
+    return Goal(*terms, settings.max_latency or math.inf)
 
 
 @dataclass(frozen=True)
 class Choice:
     policy: Policy
-    best_single: str
+    baseline: str  # the user's, or else the best single candidate
     found: Found | None = None  # None if no outcome was obtained
     can_vote: bool = False  # there were answers
     priced: bool = False  # there were costs; otherwise calls stood for them
@@ -160,27 +172,27 @@ class Choice:
         return replace(self, policy=policy, found=replace(found, chosen=option) if found and option else None)
 
 
-def choice_on(board: BinaryBoard, problem: Problem) -> Choice:
+def choice_on(board: BinaryBoard, problem: Problem, text: TextModel | None) -> Choice:
     """The policy that the board's cells speak for."""
     known = board.cells >= MISSED
-    require_answers(board, problem)
+    require_costs(board, problem)
     if (seen := np.flatnonzero(known.any(axis=0))).size:
-        imputer = Imputer(board, problem, int(seen[-1]) + 1)
+        imputer = Imputer(board, problem, int(seen[-1]) + 1, text)
         imputer.learn(40, final=True)
         if len(imputer.rows):
-            found = find_policy(imputer.pooled(), goal_of(problem, imputer))
+            found = find_policy(imputer.pooled(), goal_of(problem, imputer), text)
             # One that was asked little because it did badly needs no mention.
-            doubted = (board.cells == UNKNOWN).any(axis=1) | (success_rates(board.cells) > found.best_single.measured)
+            doubted = (board.cells == UNKNOWN).any(axis=1) | (success_rates(board.cells) > found.baseline.measured)
             left_out = np.setdiff1d(np.flatnonzero(doubted), imputer.rows)
-            names, best = [problem.candidates[row] for row in left_out], found.best_single.policy.members[0]
+            names, best = [problem.candidates[row] for row in left_out], found.baseline.policy.members[0]
             return Choice(found.chosen.policy, best, found, imputer.can_vote, imputer.priced, sorted(names))
     cheapest = 0 if problem.costs is None else int(np.nan_to_num(problem.costs, nan=np.inf).argmin())
-    names = [problem.candidates[row] for row in problem.included or [cheapest]]
-    return Choice(Policy.vote(names), names[0])
+    names = [problem.candidates[row] for row in problem.included or problem.yardsticks or [cheapest]]
+    return Choice(Policy.vote(names), problem.settings.baseline or names[0])
 
 
-def require_answers(board: BinaryBoard, problem: Problem) -> None:
-    """Stop as soon as it is clear that the outcomes come without what a policy is made from."""
+def require_costs(board: BinaryBoard, problem: Problem) -> None:
+    """Stop as soon as it is clear that the outcomes come without the costs that the settings need."""
     answers, cells = board.answers, board.cells
     assert answers is not None
     known, ballots = cells >= MISSED, answers.ballots[:, : board.n_tasks]
@@ -191,13 +203,4 @@ def require_answers(board: BinaryBoard, problem: Problem) -> None:
         raise InputError(
             f"{problem.needs_costs} needs to know what calls cost, and no answer of "
             f"{problem.candidates[int(unpriced.argmax())]} has a cost. {fix}; or exclude it."
-        )
-    if problem.needs_answers and (cells == SOLVED).any() and ballots[known].max() <= 0:
-        fix = (
-            "Return esel.Outcome(right, answer=...). Outcomes that were stored without answers need a new run folder."
-            if answers.optional
-            else "So far there are only scores."
-        )
-        raise InputError(
-            f"objective: {problem.settings.objective} needs each candidate's answer, to see who agrees. {fix}"
         )

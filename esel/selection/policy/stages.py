@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,10 +11,13 @@ from esel.core.outcomes import SOLVED, Cells
 from esel.core.policy import Policy
 from esel.core.result import Rejected, Result
 from esel.selection.feedback.board import BinaryBoard
-from esel.selection.feedback.protocol import Asking, Ending, Meter, RecordedOutcomes
-from esel.selection.policy.imputation import cell_costs
+from esel.selection.feedback.protocol import Asking, Batch, Ending, Meter, RecordedOutcomes
+from esel.selection.policy.embedding import embed
+from esel.selection.policy.imputation import MAX_TASKS, cell_costs
 from esel.selection.policy.player import PolicyPlayer
+from esel.selection.policy.probing import probe
 from esel.selection.policy.proposals import single
+from esel.selection.policy.regression import TextModel
 from esel.selection.policy.result import Measured, policy_result, search_warnings
 from esel.selection.policy.selector import Choice, choice_on, choose_policy
 from esel.selection.policy.verdict import can_fall_back, contradiction, lack_of_evidence
@@ -33,18 +36,27 @@ class PolicySelection(Selection):
     def stage(self) -> str:
         return self._phase or "choosing"
 
+    @cached_property
+    def _text(self) -> TextModel | None:
+        problem, seed = self.problem, self.problem.settings.seed
+        embedded = embed(problem.texts[: min(problem.n_selection, MAX_TASKS)], seed) if problem.texts else None
+        return TextModel(embedded, seed) if embedded else None
+
     def choose(self, selector: Selector | None = None) -> Asking[Ending]:
+        if self.problem.settings.max_latency and self.board.answers and self.board.answers.models:
+            self._phase = "timing the models"
+            yield from probe([self.board, self._held_out], self.board.answers.models)
         self._phase = ""
-        ending = yield from self._run(selector or partial(safeguarded, choose_policy))
+        ending = yield from self._run(selector or partial(safeguarded, partial(choose_policy, text=self._text)))
         yield from self.board.wait()
-        self._choice = choice_on(self.board, self.problem)
+        self._choice = choice_on(self.board, self.problem, self._text)
         self.board.committee[:] = self.problem.rows(self._choice.policy.members)
         self._warn_of_limits(ending)
         self.warnings += search_warnings(self.problem, self._choice) + self._unanswered()
         return ending
 
     def _relied_on(self) -> list[int]:
-        return [*self.board.committee, *self.problem.rows([self._choice.best_single])]
+        return [*self.board.committee, *self.problem.rows([self._choice.baseline])]
 
     def _unanswered(self) -> list[str]:
         board = self.board
@@ -58,14 +70,14 @@ class PolicySelection(Selection):
             "A policy has nothing to return for those, so they count as abstentions."
         ]
 
-    def _players(self, board: BinaryBoard, best_single: str) -> list[PolicyPlayer]:
-        policies = [self._choice.policy, Policy(single(best_single))]
+    def _players(self, board: BinaryBoard, baseline: str) -> list[PolicyPlayer]:
+        policies = [self._choice.policy, Policy(single(baseline))]
         if previous := self.problem.askable_previous:
             policies.append(previous.policy)
         return [PolicyPlayer(policy, board, self.problem, can_vote=self._choice.can_vote) for policy in policies]
 
     def _conclude(self, ending: Ending, check_rounds: int) -> Asking[Result]:
-        problem, meter, best = self.problem, self.meter, self._choice.best_single
+        problem, meter, best = self.problem, self.meter, self._choice.baseline
         self._phase, meter.contenders = CHECKING, len(self.board.committee)
         meter.rounds_left += check_rounds
         players = self._players(self._held_out, best)
@@ -77,22 +89,24 @@ class PolicySelection(Selection):
     def measure_on(self, record: RecordedOutcomes, ending: Ending) -> Result:
         """Measuring is free, so the policy is set against the whole table's best single, whatever the budget."""
         problem, split = self.problem, self.problem.n_selection
-        cells = np.vstack([record.covers(row) for row in range(self.board.m)])
+        rows, tasks = np.indices((self.board.m, len(problem.tasks))).reshape(2, -1)
+        cells = record.answer(Batch(rows, tasks)).reshape(self.board.m, -1)
         chosen_on, held_out = (self._whole_board(cells, *span) for span in ((0, split), (split, len(problem.tasks))))
         assert chosen_on.answers is not None
         answered = (chosen_on.answers.ballots[:, :split] != 0) | (not self._choice.can_vote)
-        right = ((chosen_on.cells == SOLVED) & answered).sum(axis=1)
+        scores = chosen_on.cells == SOLVED if chosen_on.scores is None else np.nan_to_num(chosen_on.scores[:, :split])
+        right = (scores * answered).sum(axis=1)
         costs = np.nan_to_num(cell_costs(chosen_on, problem).mean(axis=1), nan=math.inf)
-        best = problem.candidates[int(np.lexsort((costs, -right))[0])]
+        best = problem.settings.baseline or problem.candidates[int(np.lexsort((costs, -right))[0])]
         return self._result(ending, chosen_on, self._players(held_out, best), best)
 
     def _whole_board(self, cells: Cells, first: int, end: int) -> BinaryBoard:
         board = BinaryBoard(len(cells), end - first, Meter(), self.problem.calls_per_query, first)
-        board.cells, board.answers = cells[:, first:end], self.board.answers
+        board.cells, board.answers, board.scores = cells[:, first:end], self.board.answers, self.board.scores
         return board
 
     def _result(self, ending: Ending, chosen_on: BinaryBoard, players: list[PolicyPlayer], best: str) -> Result:
-        """The chosen policy if the check allows it, and otherwise the best single candidate, which it also played."""
+        """The chosen policy if the check allows it, and otherwise the baseline, which it also played."""
         problem, choice = self.problem, self._choice
         result = self._measured(ending, choice, chosen_on, players, best)
         doubt = contradiction(problem, result)
@@ -106,8 +120,8 @@ class PolicySelection(Selection):
             result, doubt = replace(alone, rejected=rejected), ""
         if doubt:
             self.warnings.append(
-                f"On the held-out tasks this policy {doubt}. The settings include and max_cost do not allow "
-                f"{best} alone in its place, so loosen them before you ship anything."
+                f"On the held-out tasks this policy {doubt}. The settings do not allow {best} alone in its place, "
+                "so loosen include, max_cost or max_latency before you ship anything."
             )
             return replace(result, verdict="contradicted")
         if lack := lack_of_evidence(problem, choice.found, self.checked_on):

@@ -1,11 +1,12 @@
-"""What the held-out check says of a policy: whether it may be shipped, or the best single candidate takes its place."""
+"""What the held-out check says of a policy: whether it may be shipped, or the baseline takes its place."""
 
+import math
 from dataclasses import replace
 from itertools import compress
 
 from esel.core.errors import plural
 from esel.core.outcomes import MISSED
-from esel.core.result import Comparison, Result
+from esel.core.result import Comparison, Latency, Result
 from esel.selection.estimation import Scorecard
 from esel.selection.policy.search import Found
 from esel.selection.problem import COST_TOLERANCE, Problem, is_far_behind
@@ -13,22 +14,24 @@ from esel.selection.results.phrases import standing
 from esel.selection.stages import FEW_HELD_OUT
 
 ERRORS = 1.5  # standard errors by which a rival may be better than it was measured
-DEARER = 1.05  # times a cost, before that counts as passed
+DEARER = 1.05  # times a cost or a latency, before that counts as passed
 
 
 def falls_short(best: Comparison, tolerance: float | None) -> bool:
-    """Whether a policy is behind the best single candidate: clearly beyond the tolerance, or far beyond it."""
+    """Whether a policy is behind the baseline: clearly beyond the tolerance, or far beyond it."""
     return best.interval[1] < -(tolerance or 0) or is_far_behind(best.lead, tolerance)
 
 
 def contradiction(problem: Problem, result: Result) -> str:
     """How the check contradicts what the policy was chosen for, if it does."""
-    if (holdout := result.holdout) is None or (best := result.comparison("best-single")) is None:
+    if (holdout := result.holdout) is None or (best := result.against_baseline) is None:
         return ""
     limit, tolerance, name = problem.settings.max_cost, problem.policy_tolerance, best.committee[0]
     if limit is not None and (holdout.cost or 0) > DEARER * limit:
         return f"costs {holdout.cost:.3g} a task, which is over max_cost"
-    if tolerance is None and not _is_affordable(problem, best.cost):
+    if holdout.latency and is_late(problem, holdout.latency):
+        return f"takes {holdout.latency.p95:.3g} s at the 95th percentile, which is over max_latency"
+    if is_late(problem, best.latency) or (tolerance is None and not _is_affordable(problem, best.cost)):
         return ""  # it was never meant to match that candidate
     if falls_short(best, tolerance):
         return f"is {standing(best, name)}"
@@ -45,8 +48,10 @@ def lack_of_evidence(problem: Problem, found: Found | None, checked_on: Scorecar
     if (count := len({task.unit for task in decided})) < FEW_HELD_OUT:
         return f"Only {plural(count, 'independent held-out task')} checked this policy. Add tasks or raise the budget."
     chosen, settings = found.chosen, problem.settings
-    for rival in found.options if not settings.include else ():
-        if rival.size == 1 and rival != chosen and _is_affordable(problem, rival.cost):
+    rivals = [found.baseline] if settings.baseline else found.options
+    for rival in rivals if not settings.include else ():
+        is_allowed = _is_affordable(problem, rival.cost) and rival.seconds <= (settings.max_latency or math.inf)
+        if rival.size == 1 and rival != chosen and is_allowed:
             lead = chosen.measured - rival.measured - ERRORS * max(chosen.error, rival.error)
             if is_far_behind(lead, problem.policy_tolerance):
                 return (
@@ -57,10 +62,15 @@ def lack_of_evidence(problem: Problem, found: Found | None, checked_on: Scorecar
 
 
 def can_fall_back(problem: Problem, result: Result) -> bool:
-    """Whether `include` and `max_cost` allow the best single candidate alone."""
-    if (best := result.comparison("best-single")) is None:
+    """Whether `include` and the limits allow the baseline alone."""
+    if (best := result.against_baseline) is None:
         return False
-    return set(problem.settings.include) <= set(best.committee) and _is_affordable(problem, best.cost)
+    is_allowed = _is_affordable(problem, best.cost) and not is_late(problem, best.latency)
+    return is_allowed and set(problem.settings.include) <= set(best.committee)
+
+
+def is_late(problem: Problem, latency: Latency | None) -> bool:
+    return bool(latency and latency.p95 > DEARER * (problem.settings.max_latency or math.inf))
 
 
 def _is_affordable(problem: Problem, cost: float | None) -> bool:
@@ -82,7 +92,7 @@ def with_verdict(result: Result) -> Result:
     """
     if result.policy is None or result.verdict:
         return result
-    best, tolerance = result.comparison("best-single"), COST_TOLERANCE if result.objective == "cost" else 0
+    best, tolerance = result.against_baseline, COST_TOLERANCE if result.objective == "cost" else 0
     if best is None or best.tasks < FEW_HELD_OUT:
         doubt = "Too few held-out tasks have checked this policy."
     elif falls_short(best, tolerance):

@@ -1,5 +1,6 @@
 """Whether a new selection is worth switching to, from the folder's previous one."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -69,7 +70,7 @@ def _why_unfit(result: Result, problem: Problem, previous: Previous, card: Score
             return has
         fall = f"the same members now get {-100 * drift.lead:.1f} points less on {plural(drift.tasks, 'held-out task')}"
         return f"{has} and {'got' if drift.interval[1] < 0 else 'may have got'} worse: {fall}"
-    other, best = result.comparison(PREVIOUS), result.comparison("best-single")
+    other, best = result.comparison(PREVIOUS), result.against_baseline
     costs = problem.costs
     cost = (other and other.cost) if result.policy else None if costs is None else costs[problem.rows(members)].sum()
     differences = {
@@ -80,6 +81,8 @@ def _why_unfit(result: Result, problem: Problem, previous: Previous, card: Score
         "tolerance": earlier.tolerance not in (None, result.tolerance),
         "include": not set(settings.include) <= set(members),
         "max_cost": settings.max_cost is not None and (cost or 0) > settings.max_cost * (1 + 1e-9),
+        "max_latency": other and other.latency and other.latency.p95 > (settings.max_latency or math.inf),
+        "baseline": earlier.baseline != result.baseline,
         "negative_weights": previous.policy.counted_against and not settings.negative_weights,
     }
     if setting := next((name for name, differs in differences.items() if differs), None):

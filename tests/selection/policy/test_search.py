@@ -6,16 +6,24 @@ import pytest
 from esel.core.policy import Policy, Route
 from esel.selection.policy import proposals
 from esel.selection.policy.logit import smoothed_credit, vote_weights
-from esel.selection.policy.sample import FULL_CREDIT, Sample
+from esel.selection.policy.sample import Sample
 from tests.support.answers import cascade_pool, pool_of
 
 
 def random_sample(draw, m=6, n=150):
     ballots = draw.integers(0, 4, (m, n)).astype(np.int32)
-    credit = np.take_along_axis(draw.integers(0, FULL_CREDIT + 1, (4, n)), ballots, axis=0) * (ballots > 0)
+    credit = np.take_along_axis(draw.integers(0, 17, (4, n)) / 16, ballots, axis=0) * (ballots > 0)
     costs = np.repeat(draw.random((m, 1)), n, axis=1)
     groups = np.arange(n) % 3
-    return Sample(list("abcdef"), ballots, ballots == 1, credit.astype(np.uint8), costs, groups, [None, "x", "y"])
+    return Sample(
+        list("abcdef"),
+        ballots,
+        (ballots == 1).astype(np.float32),
+        credit.astype(np.float32),
+        costs,
+        groups,
+        [None, "x", "y"],
+    )
 
 
 def test_playing_every_task_at_once_is_playing_each():
@@ -43,7 +51,7 @@ def test_playing_every_task_at_once_is_playing_each():
 def test_the_screen_of_cascades_gives_what_playing_them_does():
     sample = random_sample(np.random.default_rng(1))
     sample.ballots[sample.ballots == 0] = 3  # the screen does not follow a last member that abstains
-    sample.credit[sample.ballots == 3] = 5
+    sample.credit[sample.ballots == 3] = 5 / 16
     rows, accuracies, costs = proposals.cascades_of_three(sample, [2])
     assert len(rows) == 5 * 4 + 10
     for members, accuracy, cost in zip(rows, accuracies, costs, strict=True):
@@ -56,7 +64,7 @@ def test_the_weights_of_independent_voters_are_their_log_odds():
     pool = pool_of(0, 20_000, 3, **{str(each): (each, 1) for each in accuracies})
     ballots = pool.answers.astype(np.int32) + 1
     assert vote_weights(ballots, ballots == 1) == pytest.approx(np.log(3 * accuracies / (1 - accuracies)), abs=0.15)
-    credit = smoothed_credit(ballots, ballots == 1) / FULL_CREDIT
+    credit = smoothed_credit(ballots, ballots == 1)
     assert credit.mean(axis=1) == pytest.approx(accuracies, abs=0.015)
     assert credit.var() < (ballots == 1).var()
 

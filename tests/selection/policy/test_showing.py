@@ -1,12 +1,14 @@
 """Reading answers from files, and what the terminal, the report and the export say of the decision."""
 
 import csv
+import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from esel.core.policy import Policy, Route
-from esel.core.result import Shipped
+from esel.core.result import Shipped, parse_result
 from esel.report import decision
 from esel.selection.policy.proposals import cascade
 from esel.selection.results.shipped import worse_vote
@@ -47,7 +49,7 @@ def test_the_decision_comes_first_in_the_terminal_the_report_and_the_export(tmp_
     result, printed = esel_json(*arguments), invoke(*arguments).stdout
     holdout, escalated = result["holdout"], result["members"][2]["asked"]
     assert holdout["seconds"] == pytest.approx(1 + 20 * escalated)  # the first two are asked side by side
-    steps = decision.instructions(Policy(Route(**result["policy"]["default"])))[0]
+    steps = decision.instructions(parse_result(json.dumps(result)))[0]
     assert printed.splitlines()[1] == steps
     assert "<b>[red]big" in steps
     page = text_of(tmp_path / "report.html")
@@ -57,7 +59,7 @@ def test_the_decision_comes_first_in_the_terminal_the_report_and_the_export(tmp_
         f"{1000 * holdout['cost']:.2f}",
         "20.00",
         share,
-        f"{holdout['seconds']:.2f}",
+        f"{holdout['latency']['p95']:.2f} s",
     ):
         assert figure in printed
         assert figure in page.partition("Accuracy against cost")[0]
@@ -105,7 +107,7 @@ def test_other_results_are_shown_too(tmp_path, flags, said):
     ],
 )
 def test_each_kind_of_policy_is_put_into_words(policy, words):
-    assert decision.instructions(policy) == words
+    assert decision.instructions(SimpleNamespace(policy=policy, signal=None, routes=[])) == words
 
 
 def misled_vote():
@@ -158,10 +160,9 @@ def test_a_prediction_outranks_an_answer_and_a_column_of_right_answers_is_not_vo
     both = written(tmp_path / "both.csv", pool, answer="prediction", gold="answer")
     assert np.array_equal(read_table([both], Reading()).answers, pool.answers)
     gold = written(tmp_path / "gold.csv", pool, ["answer"], gold="answer")
-    assert (
-        "needs each candidate's own answer"
-        in esel_json("select", gold, "-k", 3, "--objective", "cost", code=2)["error"]
-    )
+    result = esel_json("select", gold, "-k", 3, "--objective", "cost")
+    assert len(result["committee"]) == 1
+    assert "no answers that could agree" in " ".join(result["warnings"])
 
 
 @pytest.mark.parametrize(
@@ -169,7 +170,10 @@ def test_a_prediction_outranks_an_answer_and_a_column_of_right_answers_is_not_vo
     [
         (["cost"], [], "objective: cost needs to know what calls cost"),
         ([], ["--max-cost", 0.0001], "the cheapest candidate costs 0.001"),
-        ([], ["--feedback", "pairwise"], "right or wrong"),
+        ([], ["--feedback", "pairwise"], "Give --baseline NAME"),
+        (["seconds"], ["--max-latency", "3s"], "max_latency needs to know how long calls take"),
+        ([], ["--max-latency", "soon"], "is not a time"),
+        ([], ["--baseline", "bog"], "there is no candidate 'bog'"),
     ],
 )
 def test_a_table_that_cannot_give_the_policy_is_refused(tmp_path, drop, flags, message):

@@ -120,13 +120,11 @@ def test_a_tiny_budget_still_gives_a_policy(budget, tmp_path):
 @pytest.mark.parametrize(
     ("solves", "options", "message"),
     [
-        (lambda task, name: True, {"objective": "accuracy"}, "needs each candidate's answer"),
-        (lambda task, name: True, {"objective": "accuracy", "budget": "50%"}, "needs each candidate's answer"),
         (lambda task, name: esel.Outcome(True, answer=1), {"objective": "cost"}, "cost needs to know what calls cost"),
         (lambda task, name: esel.Outcome(True, answer=1), {"objective": "accuracy", "max_cost": 1}, "max_cost needs"),
     ],
 )
-def test_a_function_that_lacks_answers_or_costs_is_stopped_early(solves, options, message):
+def test_a_function_that_lacks_costs_is_stopped_early(solves, options, message):
     calls = []
     with pytest.raises(esel.InputError, match=message):
         POOL.select(3, lambda *cell: calls.append(cell) or solves(*cell), **options)
@@ -137,8 +135,11 @@ def test_a_function_that_lacks_answers_or_costs_is_stopped_early(solves, options
     ("options", "message"),
     [
         ({"objective": "acuracy"}, "objective: .*accuracy"),
-        ({"feedback": "score"}, "right or wrong, and this feedback is score"),
-        ({"solves": None, "compare": max}, "right or wrong, and this feedback is pairwise"),
+        ({"objective": "coverage", "baseline": "big"}, "baseline: it is for a policy"),
+        ({"objective": "coverage", "text": str}, "text: it is for a policy"),
+        ({"text": "question"}, "text: give a function"),
+        ({"text": len}, "Return a string"),
+        ({"baseline": "big", "exclude": ["big"]}, "also in exclude"),
         ({"method": "greedy"}, "chooses no policy"),
         ({"objective": "accuracy", "tolerance": 0.01}, "Use objective: cost"),
         ({"k": "1-3"}, "the most members"),
