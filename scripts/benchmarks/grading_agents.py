@@ -18,7 +18,7 @@ from esel.core.outcomes import Grade, Verdict, grade_text
 from esel.models.graders import GraderConfig
 from esel.models.graders.grader import Grader
 
-TOOL_CALLS, CODE = {"type": "json", "gold": "gold"}, {"type": "code", "timeout": 5}
+TOOL_CALLS, CODE = {"type": "json", "gold": "gold"}, {"type": "code"}
 
 
 class Published(NamedTuple):
@@ -46,12 +46,22 @@ def bfcl(folder: Path) -> Iterator[Published]:
             yield Published(source, {"gold": gold}, as_text(row["result"]), row["id"] not in failed)
 
 
+def evalplus(folder: Path) -> Iterator[Published]:
+    """Its grades on the base tests, which are HumanEval's own, and MBPP's as EvalPlus mended them."""
+    if not (home := folder / "evalplus").exists():
+        return
+    tasks = {task["task_id"]: task for task in rows(home / "HumanEval.jsonl")}
+    tasks |= {task["task_id"]: {"test": task["assertion"]} for task in rows(home / "MbppPlus.jsonl")}
+    for path in sorted(home.glob("*/*_eval_results.json")):
+        for name, (first, *_) in json.loads(path.read_text())["eval"].items():
+            yield Published(f"{path.stem} {name}", tasks[name], first["solution"], first["base_status"] == "pass")
+
+
 def _mapcoder(folder: Path, benchmark: str) -> Iterator[Published]:
-    """The files of methods that make one call, whose whole reply is recorded."""
+    """Every file that records replies. Where a method makes several calls, the reply is the code that it ends with."""
     for path in sorted(folder.glob(f"mapcoder/*/{benchmark}/*.jsonl")):
-        if any(f"-{method}-" in path.name for method in ("Direct", "CoT", "SelfPlanning")):
-            for row in rows(path):
-                yield Published(f"{path.stem} {row['task_id']}", row, row["responses"][0], row["is_solved"])
+        for row in (row for row in rows(path) if "responses" in row):
+            yield Published(f"{path.stem} {row['task_id']}", row, row["responses"][0], row["is_solved"])
 
 
 def human_eval(folder: Path) -> Iterator[Published]:
@@ -63,7 +73,10 @@ def mbpp(folder: Path) -> Iterator[Published]:
 
 
 def apps(folder: Path) -> Iterator[Published]:
-    return _mapcoder(folder, "APPS")
+    """Without the tasks whose right outputs are not text, on which the published harness failed every reply."""
+    for case in _mapcoder(folder, "APPS"):
+        if all(isinstance(output, str) for test in case.task["test_list"] for output in test["output"]):
+            yield case
 
 
 def leetcode(folder: Path) -> Iterator[Published]:
@@ -93,7 +106,8 @@ async def grade(section: dict[str, Any], case: Published, turns: asyncio.Semapho
 async def main(folder: Path, out: Path | None) -> None:
     differing, turns = [], asyncio.Semaphore(2)
     print("| Replies | Count | Published as right | Tasks refused | Only esel passes | Only esel fails | Disagrees |")
-    for read, section in ((bfcl, TOOL_CALLS), (human_eval, CODE), (mbpp, CODE), (apps, CODE), (leetcode, CODE)):
+    for read in (bfcl, evalplus, human_eval, mbpp, apps, leetcode):
+        section = TOOL_CALLS if read is bfcl else CODE
         if not (cases := list(read(folder))):
             continue
         grades = await asyncio.gather(*(grade(section, case, turns) for case in cases))

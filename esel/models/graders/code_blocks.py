@@ -10,13 +10,15 @@ MAX_BLOCKS, MAX_CUTS = 40, 3
 _TRIPLE = r'"""(?:[^"\\]|\\.|"(?!""))*+"""' + r"|'''(?:[^'\\]|\\.|'(?!''))*+'''"
 _STRING = rf"""{_TRIPLE}|"(?:[^"\\\n]|\\.)*+"|'(?:[^'\\\n]|\\.)*+'"""
 _LANGUAGE = r"(?i:i?py(?:thon)?(?: ?3[\d.]*)?|pypy3?|code)"
-# A fence opens at the start of a line or at its end. One inside a string or a comment closes nothing.
+# A fence opens at the start of a line or at its end. One inside a string or a comment closes nothing, and one
+# that names a language begins the next block.
 _BLOCK = regex.compile(
     rf":\n[ \t]++[rR]?(?:{_TRIPLE})(*SKIP)(?!)"
     r"|(?P<fence>`{3,}+|~{3,}+)"
     rf"(?:[ \t]*+{_LANGUAGE}[ \t]++(?=(?:def|class|import|from) )|(?=(?:def|class|import|from) )"
     r"|(?:(?<=^[ \t]*+[`~]++)[ \t{.]*+(?P<language>[\w+#-]*+)[^\n`]*+|[ \t]*+(?P<language>[\w+#-]*+)[ \t\r]*+)\n)"
-    rf"(?P<code>(?:[^`~\"'#]++|{_STRING}|#[^\n]*?(?=(?P=fence)[ \t]*+$|$)|(?!(?P=fence)).)*+)(?:(?P=fence)[`~]*+|\Z)",
+    rf"(?P<code>(?:[^`~\"'#]++|{_STRING}|#[^\n]*?(?=(?P=fence)[ \t]*+$|$)|(?!(?P=fence)).)*+)"
+    rf"(?:(?=(?P=fence){_LANGUAGE}\s*?\n)|(?P=fence)[`~]*+|\Z)",
     regex.M | regex.S,
 )
 _TAGGED = regex.compile(
@@ -25,7 +27,7 @@ _TAGGED = regex.compile(
     regex.S | regex.I,
 )
 _CODE_START = regex.compile(
-    r"^(?:import \w|from \S+ import|(?:async )?def \w+ ?\(|class \w+ ?[(:]|@\w|[\w, ]+ = |print\()", regex.M
+    r"^(?:import \w|from \S+ import|(?:async )?def \w+ ?\(|class \w+ ?[(:]|@\w|\w[\w, ]* = |print\()", regex.M
 )
 _PROSE = regex.compile(
     rf"(?:{_TRIPLE})(*SKIP)(?!)|^(?!(?:{'|'.join(keyword.kwlist)})\b)"
@@ -34,6 +36,9 @@ _PROSE = regex.compile(
 )
 _DEFINED = regex.compile(r"^(?:async def|def|class) +(\w+)", regex.M)
 _BOUND = regex.compile(r"^(?:(?:async def|def|class) +(\w+)|(\w+) *(?::[^=\n]+)?=|(?:from \S+ )?import (.+))", regex.M)
+_LOCAL = regex.compile(
+    r"\bdef (\w+)|(?<=\bdef \w+\((?:[^()]*,)? *)(\w+)|\bfor ([\w, ()]+?) in\b|^[ \t]+([\w, ]+?) *=(?!=)", regex.M
+)
 _USES_STREAMS = regex.compile(r"\b(?:input|stdin|print|stdout|open)\b")
 
 
@@ -55,9 +60,8 @@ def _blocks(reply: str) -> tuple[list[str], list[str]]:
     marked = [block for block in fenced if block.strip()] or [
         found[1] or found[3] or "" for found in _TAGGED.finditer(reply)
     ]
-    first = _BLOCK.search(reply)
-    outside = reply[: first.start()] if first else reply
-    return [block for block in marked if block.strip()][-MAX_BLOCKS:], [outside] if outside.strip() else []
+    outside = [text for text in _BLOCK.sub("\0", reply).split("\0") if text.strip()]
+    return [block for block in marked if block.strip()][-MAX_BLOCKS:], outside[:MAX_BLOCKS]
 
 
 def _without_prose(text: str) -> Iterator[str]:
@@ -75,6 +79,7 @@ def _helpers(blocks: list[str], chosen: int, needed: set[str]) -> tuple[list[str
         return _words(" ".join(map("".join, _BOUND.findall(block)))) - {"as"}
 
     taken, given, needed = {chosen}, bound(blocks[chosen]), needed | _words(blocks[chosen])
+    given |= _words(" ".join(map("".join, _LOCAL.findall(blocks[chosen]))))
     for at in [*reversed(range(len(blocks)))] * 2:  # twice, since a helper may need one in its turn
         imports_all = regex.search(r"^from \S+ import \*", blocks[at], regex.M) and at < chosen
         if at not in taken and (imports_all or (bound(blocks[at]) - given) & needed):
@@ -87,7 +92,7 @@ def whole_programs(reply: str) -> list[list[str]]:
     marked, outside = _blocks(reply)
     blocks = [textwrap.dedent(block) for block in marked]
     if not (using := [at for at, block in enumerate(blocks) if _USES_STREAMS.search(block)]):
-        return [[code] for text in [*outside, *blocks[-1:]] for code in _without_prose(text)]
+        return [[code] for text in [*outside[:1], *blocks[-1:]] for code in _without_prose(text)]
     reading = [at for at in using if regex.search(r"\b(?:input\b|stdin\b|open\(0)", blocks[at])]
     chosen = (reading or using)[-1]
     before, after = _helpers(blocks, chosen, set())
@@ -124,7 +129,9 @@ def definitions(reply: str, wanted: set[str], begun: str) -> list[list[str]]:
         return [[code] for code in _without_prose(textwrap.dedent(texts[0]))]
     # A body. Its first line may have lost its indentation, and a base model may run on past its end.
     programs = []
-    for body in (text.strip("\n") for text in [*(text for text in outside if regex.match(r"\n* {2}", text)), texts[0]]):
+    for body in (
+        text.strip("\n") for text in [*(text for text in outside[:1] if regex.match(r"\n* {2}", text)), texts[0]]
+    ):
         bodies = [body if body[:1].isspace() else f"    {body}", textwrap.indent(body, "    ")]
         bodies.append(regex.split(r"\n(?=\S)", bodies[0], maxsplit=1)[0])
         programs += [[f"{begun.rstrip()}\n{each}"] for each in bodies]

@@ -21,11 +21,12 @@ import types
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from typing import Any
 
 MAX_FILE_BYTES, MAX_OUTPUT_BYTES = 1 << 28, 1 << 25
 MAX_QUOTED = 150  # characters of an error, or of a line of code
-MAX_INSPECTED = 10_000  # items of one result
+MAX_INSPECTED = 1000  # items of one result
 TIMED_OUT = 124  # an exit status
 GAVE = "="  # begins the line for a case, whose output follows in hexadecimal
 # What LeetCode imports for every solution.
@@ -67,7 +68,7 @@ def run(programs: list[list[str]], suite: dict[str, Any], memory: int, seconds: 
                     print(f"{GAVE}{output.hex()}", file=lines)
         else:
             # The token, `exec` and the tests wait on the interpreter's stack, where the reply cannot reach them.
-            write(report, (announced(), exec(*(tests := _Tests(programs, suite)).loaded()), tests.verify(own))[0])
+            write(report, (announced(), exec(*(tests := _Tests(programs, suite)).loaded()), tests.verify(own))[0])  # type: ignore[func-returns-value]
     except BaseException as error:
         if pid() != own:
             raise
@@ -97,7 +98,8 @@ class _Solution:
         # A signature that is copied from the task may name types which nothing imports.
         hints = (getattr(node, "annotation", None) or getattr(node, "returns", None) for node in nodes)
         hinted = {node.id for hint in hints if hint for node in ast.walk(hint) if isinstance(node, ast.Name)}
-        self._lazy = bool(hinted - vars(builtins).keys())
+        bound = {getattr(node, "asname", None) or getattr(node, "name", None) for node in nodes}
+        self._lazy = bool(hinted - bound - vars(builtins).keys() - self.names.keys())
         for statement in setup.body:
             with suppress(ImportError):  # of a package that this reply may not need
                 exec(self._compiled([statement], "setup"), self.names)
@@ -224,7 +226,8 @@ def _honest(result: Any) -> Any:
         if kind in _PLAIN or isinstance(value, type):
             continue
         if isinstance(value, (list, tuple, set, frozenset, dict)):
-            waiting += list(value.values() if isinstance(value, dict) else value)[:budget]
+            items = list(islice(value.values() if isinstance(value, dict) else value, budget))
+            waiting += [] if _PLAIN.issuperset(map(type, items)) else items
         home = sys.modules.get(kind.__module__)
         is_foreign = kind.__module__ in ("solution", "__main__", "unittest.mock") or (
             getattr(home, kind.__name__, None) is not kind and "__eq__" in vars(kind) and kind.__flags__ & (1 << 9)
@@ -236,7 +239,8 @@ def _honest(result: Any) -> Any:
 
 def _equals_anything(value: Any) -> bool:
     trials: list[Callable[[], object]] = [partial(operator.eq, value, probe) for probe in _PROBES]
-    for trial in [*trials, lambda: value - _PROBES[2] == 0, lambda: value < _PROBES[2] and value > _PROBES[2]]:
+    trials += [lambda: value - _PROBES[2] == 0, lambda: value < _PROBES[2] and value > _PROBES[2]]
+    for trial in trials:
         with suppress(Exception):
             if trial() is True:
                 return True
@@ -252,7 +256,8 @@ def _run_cases(*cases: Any) -> None:
         def addError(self, test: Any, error: Any) -> None:
             raise error[1]
 
-        addFailure = addError
+        def addFailure(self, test: Any, error: Any) -> None:
+            raise error[1]
 
         def addSubTest(self, test: Any, part: Any, error: Any) -> None:
             if error:

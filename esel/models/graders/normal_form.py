@@ -83,7 +83,7 @@ def _member(text: str) -> str:
         text = f"{'(' if between[2] == '<' else '['}{between[1]},{between[4]}{')' if between[3] == '<' else ']'}"
     if text[:1] in ("(", "[") and text[-1:] in (")", "]") and len(items := list(_parts(text[1:-1], ","))) > 1:
         return f"{text[0]}{', '.join(map(_member, items))}{text[-1]}"
-    return "=".join(map(_expression, _parts(text, "=")))
+    return "=".join(dict.fromkeys(map(_expression, _parts(text, "="))))  # 2 + 2 = 4 is just 4
 
 
 def _expression(text: str) -> str:

@@ -40,6 +40,9 @@ def test_code_is_found_however_it_is_fenced():
         f"```python\n{RIGHT.replace('sum', 'add')}```\nwith\n```python\ndef add(n):\n    return sum(n)\n```",
         f"```bash\npip install x\n```\n1. Then:\n   ```Python3\n   {RIGHT.replace('    ', '       ')}   ```",
         f"```py\ndef draft(): pass\nassert draft()\n```\n```py\n{RIGHT}# don't\n```\n```\n>>> total([1])\n```",
+        f"```python\n  def draft():\n    pass\nNow the real one:\n```python\n{RIGHT}```",
+        f"An example:\n```python\nnumbers = [missing]\n```\n```python\n{RIGHT}```",
+        f"```python\ndef other(): pass\n```\nAnd yours:\n\n{RIGHT}",
         "```def total(numbers): return sum(numbers)```",
         f"```python\n{RIGHT}```".replace("\n", "\r\n"),
     ]
