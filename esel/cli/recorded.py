@@ -21,7 +21,7 @@ from esel.tables.arrays import checked_scores
 from esel.tables.battles_to_scores import rankings_for_optimum
 from esel.tables.layout import Reading
 from esel.tables.logs.sources import find_sources
-from esel.tables.read import read_recorded, read_table, write_long
+from esel.tables.read import WRITERS, read_recorded, read_table, write_long
 from esel.tables.replay import misaligned_in, prepare, select_on
 from esel.tables.table import Table
 
@@ -177,8 +177,8 @@ def optimum(table: Table, flags: dict[str, Any]) -> Optimum:
 
 
 def convert(paths: Sequence[Path], flags: dict[str, Any], out: Path) -> dict[str, Any]:
-    if out.suffix.lower() != ".parquet":
-        raise InputError("--out: give a file name that ends in .parquet.")
+    if out.suffix.lower() not in WRITERS:
+        raise InputError("--out: give a file name that ends in .parquet, .csv or .jsonl.")
     if out.resolve() in [path.resolve() for path in find_sources(paths, Reading(), [])]:
         raise InputError("--out: this is one of the input files. Choose another name.")
     table = _noted(read_recorded(paths, validate(Reading, flags, flags=True)))

@@ -27,12 +27,23 @@ ROLES = {
     "trial": ("trial trial_id trial_index epoch repeat repetition attempt",),
     "cluster": ("cluster",),
     "weight": ("weight task_weight sample_weight weights",),
-    "cost": ("cost",),
+    "cost": ("cost", "cost_usd total_cost total_cost_usd usd_cost cost_dollars", "usd dollars spend response_cost"),
+    "input_tokens": ("input_tokens prompt_tokens input_token_count tokens_in usage.input_tokens usage.prompt_tokens",),
+    "output_tokens": (
+        "output_tokens completion_tokens output_token_count tokens_out usage.output_tokens usage.completion_tokens",
+    ),
     "answer": ("prediction pred predicted_answer extracted_answer model_answer", "answer"),
     "seconds": ("seconds",),
     "signal": ("signal", "checked", "confidence", "logprob logprobs"),
     "signal_cost": ("signal_cost check_cost",),
     "remark": ("remark remarks note notes comment comments description",),
+}
+# What else a wide table tells of the task in a row, or of the candidate. No candidate or task has such a name.
+ABOUT = {
+    "task": "difficulty level gold gold_answer correct_answer answer_key label target reference ground_truth expected "
+    "solution choices options split source dataset benchmark topic type tags year date length index prompt input text "
+    "question_text context title",
+    "candidate": "params parameters size license organization provider family release_date context_length price",
 }
 _WORD = r"(?<![a-z])(?:{})(?![a-z])"
 _LOWER = re.compile(
@@ -59,6 +70,12 @@ _RANKS = {
 def role_and_rank(name: str) -> tuple[str | None, int]:
     """Case, spacing and a trailing unit do not matter: "Question ID", "questionId" and "Score (%)" all count."""
     return _RANKS.get(squeezed(without_unit(name)), (None, 0))
+
+
+def is_about(name: str, subject: str) -> bool:
+    """Whether a wide table's column describes each row's task or candidate, and so holds no scores."""
+    roles = ("remark", subject, *(("answer", "group", "cost", "seconds") if subject == "task" else ()))
+    return role_of(name) in roles or squeezed(without_unit(name)) in map(squeezed, ABOUT[subject].split())
 
 
 def direction_of(name: str) -> Literal["higher", "lower"] | None:

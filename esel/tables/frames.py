@@ -14,10 +14,10 @@ import pyarrow as pa
 
 from esel.core.errors import InputError, describe, suggest
 from esel.core.inputs.delimited import Row, read_delimited, tabulate
-from esel.core.inputs.records import ABSENT, as_name, at_path, json_values, records_in
+from esel.core.inputs.records import ABSENT, as_name, at_path, json_values
 from esel.core.inputs.text import read_text
 from esel.tables.arrays import check_size
-from esel.tables.columns import role_of
+from esel.tables.json_rows import flat, rows_in
 
 MAX_FILE_BYTES = 8 << 30  # unpacked
 MAX_WORKBOOK_BYTES = 1 << 30  # unpacked; a full sheet of a million rows and 15 columns is less
@@ -142,16 +142,18 @@ def _from_rows(path: Path, header: list[str], rows: Iterator[Row], unit: str) ->
         if len(cells) > 64 * BATCH_ROWS:
             pieces.append(pa.array(cells, pa.large_string()))
             cells.clear()
-    flat = pa.concat_arrays([*pieces, pa.array(cells, pa.large_string())])
-    columns = [flat.take(np.arange(place, len(flat), width)).cast(pa.string()) for place in range(width)]
+    joined = pa.concat_arrays([*pieces, pa.array(cells, pa.large_string())])
+    columns = [joined.take(np.arange(place, len(joined), width)).cast(pa.string()) for place in range(width)]
     return Frame(path, header, columns, lines, unit)
 
 
 def _json(path: Path, text: str, named: Sequence[str]) -> Frame:
     values, unit = json_values(path, text), "line"
     if len(opening := list(islice(values, 2))) == 1:
-        listed = records_in(whole := opening[0][1], wrapped=True)
-        opening, unit = list(enumerate(_unnested(whole) if listed is None else listed, 1)), "item"
+        try:
+            opening, unit = list(enumerate(rows_in(opening[0][1]), 1)), "item"
+        except ValueError as error:
+            raise InputError(f"{path}: {error}.") from None
     lines, pieces = array("q"), dict[Any, list[Any]]()
     items = _as_objects(f"{path}, {unit}", chain(opening, values), named, lines)
     while rows := list(islice(items, BATCH_ROWS)):
@@ -183,23 +185,10 @@ def _as_objects(
                 raise InputError(f"{place} {line}: {len(row)} scores, but the first has {width}.")
         elif type(item) is not dict:
             raise InputError(f"{place} {line}: expected an object or a list of scores.")
-        flat = row
-        if len(row) == 2 and len(inner := [value for value in row.values() if isinstance(value, dict)]) == 1:
-            flat = {key: value for key, value in row.items() if value is not inner[0]} | inner[0]
+        cells = flat(row) if dict in map(type, row.values()) else row
         for name in named:
             if (value := at_path(row, name)) is not ABSENT:
-                flat[name] = value
-        width = width or len(flat)
+                cells[name] = value
+        width = width or len(cells)
         lines.append(line)
-        yield flat
-
-
-def _unnested(value: Any) -> list[Any]:
-    """Rows from {name: {task: score}}, {name: [scores]}, or {column: [values]} as pandas writes it."""
-    if not isinstance(value, dict) or not all(isinstance(inner, dict | list) for inner in value.values()):
-        return [value]
-    inners = {key: dict(enumerate(inner)) if isinstance(inner, list) else inner for key, inner in value.items()}
-    if any(role_of(key) in ("candidate", "task") for key in inners):
-        index = dict.fromkeys(key for inner in inners.values() for key in inner)
-        return [{name: inner.get(key) for name, inner in inners.items()} for key in index]
-    return [{"candidate": name, **{str(key): v for key, v in inner.items()}} for name, inner in inners.items()]
+        yield cells

@@ -20,13 +20,22 @@ from esel.core.inputs.words import squeezed
 from esel.core.outcomes import Indices
 from esel.core.settings import Number, Strict
 from esel.tables.arrays import check_size
-from esel.tables.columns import direction_of, role_and_rank, role_of
+from esel.tables.columns import direction_of, is_about, role_and_rank, role_of
 from esel.tables.frames import Frame, Matrix
-from esel.tables.listing import Listing
+from esel.tables.guesses import (
+    advice,
+    holds_scores,
+    likely_score,
+    likely_task,
+    possible_scores,
+    with_a_row_for_each_sample,
+)
+from esel.tables.listing import TOKENS, Listing
 from esel.tables.total_rows import find_summaries
 from esel.tables.values import as_names, as_scores, is_score, without_currency
 
 LABELS = ("group", "cluster", "weight")
+MOST_FIELDS = 60  # of a row that has one score
 TEXTS = ("question", "questiontext", "problem", "query", "prompt", "input", "text")
 
 
@@ -50,6 +59,7 @@ class Reading(Strict):
     lower_is_better: bool = False
     higher_is_better: bool = False
     trials: Literal["each", "mean"] | None = None
+    merge_runs: bool = False
     threshold: Number | None = None
     missing: Literal["unknown", "miss", "drop-tasks", "drop-candidates"] = "unknown"
     metric: str | None = None
@@ -75,8 +85,9 @@ def list_cells(opened: Frame | Matrix, path: Path, reading: Reading, *, alone: b
     candidate, task = find_column(frame, "candidate", reading), find_column(frame, "task", reading)
     if candidate and task:
         return _long(frame, reading, *((task, candidate) if reading.transpose else (candidate, task)))
-    if find_column(frame, "score", reading, quiet=True) and (len(frame.names) < 8 or reading.score_column):
-        if task and not alone:
+    scored = find_column(frame, "score", reading, quiet=True)
+    if reading.score_column or (scored and len(frame.names) < 8) or _has_one_score(frame, candidate or task):
+        if not (alone or candidate) and (task := task or likely_task(frame)):
             return _long(frame, reading, [], task)  # a file for each candidate
         absent = "task" if candidate else "candidate"
         raise InputError(
@@ -86,9 +97,18 @@ def list_cells(opened: Frame | Matrix, path: Path, reading: Reading, *, alone: b
     return _wide(frame, reading, candidate or task, rows_are_tasks=bool(task))
 
 
+def _has_one_score(frame: Frame, label: list[int]) -> bool:
+    """Whether a column is headed like a score, and the others are not mostly the scores of a wide table."""
+    others = [place for place, name in enumerate(frame.names) if place not in label and not role_of(name)]
+    if len(frame.names) > MOST_FIELDS or not (score := likely_score(frame)):
+        return False
+    plain = [place for place in others if place not in score and not is_about(frame.names[place], "task")]
+    return not plain or not all(holds_scores(frame, place) for place in plain[1:] or plain)
+
+
 def find_column(frame: Frame, role: str, reading: Reading, *, quiet: bool = False) -> list[int]:
     """The column that plays this role, if any. The user may name several, which are joined with "/"."""
-    if named := getattr(reading, f"{role}_column"):
+    if named := getattr(reading, f"{role}_column", None):
         names = [named] if named in frame.names else [name.strip() for name in named.split(",")]
         for name in names:
             if name not in frame.names:
@@ -119,32 +139,47 @@ def scores_in(frame: Frame, place: int, reading: Reading) -> NDArray[np.float64]
 
 
 def _amounts_in(frame: Frame, place: int, reading: Reading, role: str) -> NDArray[np.float64]:
-    amounts = as_scores(without_currency(frame.columns[place]), reading.decimal, lambda row: frame.place(row, place))
+    amounts = as_scores(
+        without_currency(frame.columns[place]), reading.decimal, lambda row: frame.place(row, place), role
+    )
     if (amounts < 0).any():
         raise InputError(f"{frame.place(int((amounts < 0).argmax()), place)}: a {role} cannot be below 0.")
     return amounts
 
 
 def _long(frame: Frame, reading: Reading, candidate: list[int], task: list[int]) -> Listing:
-    extras = {role: find_column(frame, role, reading, quiet=True) for role in (*LABELS, "cost")}
+    score = _score_column(frame, reading)
+    if score:
+        frame = with_a_row_for_each_sample(frame, score[0], find_column(frame, "answer", reading, quiet=True))
+    extras = {role: find_column(frame, role, reading, quiet=True) for role in (*LABELS, "cost", *TOKENS)}
     taken = {*candidate, *task, *(place for places in extras.values() for place in places)}
     trial = [place for place, name in enumerate(frame.names) if role_of(name) == "trial" and place not in taken][:1]
     others = [place for place, name in enumerate(frame.names) if place not in [*taken, *trial] and name]
-    if len(score := find_column(frame, "score", reading) or others) != 1:
-        choices = ", ".join(frame.names[place] for place in others[:20]) or "none are left"
+    if len(score := score or others) != 1:
+        likely = [place for place in others if holds_scores(frame, place)] or others
+        choices = ", ".join(frame.names[place] for place in likely[:20]) or "none are left"
         raise InputError(f"{frame.path}: which column is the score? Pick one with --score-column: {choices}.")
     candidates, rows = (
         names_in(frame, candidate, "candidate") if candidate else ([frame.path.stem], np.zeros(1, np.intp))
     )
     tasks, columns = names_in(frame, task, "task")
     check_size(len(candidates), len(tasks), frame.path)
-    listing = Listing(candidates, tasks, rows, columns, scores_in(frame, score[0], reading), frame.place)
+    try:
+        scores = scores_in(frame, score[0], reading)
+    except InputError as error:
+        if reading.score_column or holds_scores(frame, score[0]):
+            raise
+        raise InputError(f"{error} {advice(frame)}") from None
+    listing = Listing(candidates, tasks, rows, columns, scores, frame.place)
     listing.named_after = None if candidate else frame.path
     _check_direction(frame, frame.names[score[0]], reading)
     if not reading.score_column:
         listing.notes = _score_notes(frame.names[score[0]], [frame.names[place] for place in others], reading)
     if extras["cost"]:
         listing.costs = _amounts_in(frame, extras["cost"][0], reading, "cost")
+    for key in TOKENS:
+        with suppress(InputError):  # a column of that name may hold something else
+            setattr(listing, key, _amounts_in(frame, extras[key][0], reading, "count") if extras[key] else None)
     _add_answers(listing, frame, reading, [*taken, *score])
     _add_labels(listing, frame, reading, extras, columns)
     _add_texts(listing, frame, [place for place in others if place not in score], columns)
@@ -152,6 +187,14 @@ def _long(frame: Frame, reading: Reading, candidate: list[int], task: list[int])
         names, codes = names_in(frame, trial, "trial")
         listing.trials = np.argsort(np.argsort(names))[codes]
     return listing
+
+
+def _score_column(frame: Frame, reading: Reading) -> list[int]:
+    """A column such as `result` may hold the reply, and is then not the score."""
+    named = find_column(frame, "score", reading, quiet=True)
+    if reading.score_column or (named and (holds_scores(frame, named[0]) or not possible_scores(frame))):
+        return find_column(frame, "score", reading)
+    return likely_score(frame)
 
 
 def _add_answers(listing: Listing, frame: Frame, reading: Reading, taken: list[int]) -> None:
@@ -242,7 +285,7 @@ def _wide(frame: Frame, reading: Reading, label: list[int], *, rows_are_tasks: b
     for place, name in enumerate(frame.names):
         if place in aside or not name or name.startswith(("__index_level", "Unnamed: ")):
             continue
-        if role_of(name) in ("remark", "task" if rows_are_tasks else "candidate"):
+        if is_about(name, "task" if rows_are_tasks else "candidate"):
             notes.append(f"{path}: the column {name!r} holds no scores of its own, and was left out.")
         else:
             places.append(place)
@@ -252,6 +295,11 @@ def _wide(frame: Frame, reading: Reading, label: list[int], *, rows_are_tasks: b
         del places[index]
     if not places:
         raise InputError(f"{path}: no column holds scores. Expected candidate, task and score, or a wide table.")
+    for place in places[:MOST_FIELDS]:
+        if (cells := [cell for cell in as_names(frame.columns[place][:MOST_FIELDS])[0] if cell]) and not any(
+            map(is_score, cells)
+        ):
+            raise InputError(f"{frame.place(0, place)}: {cells[0]!r:.60} is not a score. {advice(frame)}")
     if not (named or reading.rows or reading.transpose):
         _check_orientation(frame, as_names(frame.columns[0])[0] if label else [], headings, rows_are_tasks)
     check_size(min(len(frame), len(places)), max(len(frame), len(places)), path)

@@ -1,16 +1,20 @@
 """Reads files of results into one table, and writes the long form."""
 
+import csv
+import json
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from esel.core.errors import InputError
 from esel.core.files import replacing
+from esel.core.inputs.delimited import inert
 from esel.core.ownership import PARQUET_MARK
 from esel.tables.arrays import is_binary
 from esel.tables.battles_to_scores import settle_battles
@@ -24,6 +28,7 @@ from esel.tables.logs.livebench import COLUMNS, holds_judgments, read_judgments
 from esel.tables.logs.preflib import read_elections
 from esel.tables.logs.sources import LIVEBENCH, PREFLIB, READERS, TABLE, find_sources, read_runs
 from esel.tables.logs.votes import holds_battles, read_battles
+from esel.tables.repeated_runs import merged, name_runs_after_files
 from esel.tables.table import Table, Texts
 from esel.tables.total_rows import without_summaries
 
@@ -110,7 +115,8 @@ def _from_files(opened: list[Frame | Matrix], paths: list[Path], logged: list[Li
         if path not in judgments
     ]
     listings += [*(read_judgments(list(judgments.values()), reading) if judgments else ()), *logged]
-    name_after_files(listings)
+    (name_runs_after_files if reading.merge_runs else name_after_files)(listings)
+    listings = [merged(listings)] if reading.merge_runs else listings
     table = joined(listings, reading)
     if logged or judgments:
         check_linked(table, listings)
@@ -146,8 +152,6 @@ def write_long(table: Table, path: Path) -> int:
 
     Battles have a rival too, and their score is 1 for a win, 0.5 for a tie and 0 for a loss.
     """
-    import pyarrow.parquet as pq
-
     battles = table.battles
     rows, columns = np.nonzero(~np.isnan(table.scores)) if battles is None else (battles.firsts, battles.tasks)
     content = {
@@ -166,9 +170,43 @@ def write_long(table: Table, path: Path) -> int:
     for role in ("group", "cluster"):
         if any(names := [getattr(task, role) for task in table.tasks]):
             content[role] = pa.array(names, pa.string()).take(columns)
-    for name, values in (("cost", table.costs), ("answer", table.answers), ("seconds", table.seconds)):
+    for name, values in (
+        ("cost", table.costs),
+        ("answer", table.answers),
+        ("seconds", table.seconds),
+        *table.tokens.items(),
+    ):
         if values is not None:
             content[name] = pa.array(values[rows, columns], from_pandas=True)
     with replacing(path, private=False) as draft:
-        pq.write_table(pa.table(content, metadata=PARQUET_MARK), draft, compression="zstd")
+        WRITERS[path.suffix.lower()](pa.table(content, metadata=PARQUET_MARK), draft)
     return len(rows)
+
+
+def _write_parquet(table: Any, path: Path) -> None:
+    import pyarrow.parquet as pq
+
+    pq.write_table(table, path, compression="zstd")
+
+
+def _rows(table: Any) -> Iterator[dict[str, Any]]:
+    for batch in table.to_batches(1 << 14):
+        for row in batch.to_pylist():
+            yield {
+                key: int(cell) if isinstance(cell, float) and cell.is_integer() else cell for key, cell in row.items()
+            }
+
+
+def _write_csv(table: Any, path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(table.column_names)
+        writer.writerows(map(inert, row.values()) for row in _rows(table))
+
+
+def _write_jsonl(table: Any, path: Path) -> None:
+    with path.open("w", encoding="utf-8") as file:
+        file.writelines(f"{json.dumps(row, ensure_ascii=False)}\n" for row in _rows(table))
+
+
+WRITERS = {".parquet": _write_parquet, ".csv": _write_csv, ".jsonl": _write_jsonl}

@@ -41,17 +41,19 @@ def _decoded(column: Any) -> Any:
     return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column
 
 
-def as_scores(column: Any, decimal: str | None, place: Callable[[int], str]) -> NDArray[np.float64]:
+def as_scores(
+    column: Any, decimal: str | None, place: Callable[[int], str], noun: str = "score"
+) -> NDArray[np.float64]:
     """Numbers, with NaN for a missing cell. `place` says where the cell with that index is."""
     column = _decoded(column)
     if pa.types.is_nested(column.type) or pa.types.is_temporal(column.type):
-        raise InputError(f"{place(0)}: this column holds {column.type} values, not scores.")
+        raise InputError(f"{place(0)}: this column holds {column.type} values, not {noun}s.")
     textual = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
     try:
         plain = _with_decimal_points(column, decimal) if textual else column
         scores = np.asarray(plain.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
     except pa.ArrowException:
-        scores = _spelled(column.cast(pa.string()).fill_null("").dictionary_encode(), decimal, place)
+        scores = _spelled(column.cast(pa.string()).fill_null("").dictionary_encode(), decimal, place, noun)
     if (infinite := np.isinf(scores)).any():
         raise InputError(f"{place(int(infinite.argmax()))}: the number is infinite. Use a finite one.")
     return scores
@@ -77,7 +79,7 @@ def _with_decimal_points(column: Any, decimal: str | None) -> Any:
     return pc.if_else(pc.equal(column, ""), None, column)
 
 
-def _spelled(encoded: Any, decimal: str | None, place: Callable[[int], str]) -> NDArray[np.float64]:
+def _spelled(encoded: Any, decimal: str | None, place: Callable[[int], str], noun: str) -> NDArray[np.float64]:
     originals, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
     texts = [_tidy(text) for text in originals]
 
@@ -98,7 +100,8 @@ def _spelled(encoded: Any, decimal: str | None, place: Callable[[int], str]) -> 
         if not (number := _NUMBERS[mark].fullmatch(text)):
             if is_score(text):
                 raise fault(code, f"does not use {mark!r} as the decimal mark, as other scores do. Use one mark.")
-            raise fault(code, "is not a score. Write a number, true or false, or leave the cell empty.")
+            allowed = "a number, true or false" if noun == "score" else "a number"
+            raise fault(code, f"is not a {noun}. Write {allowed}, or leave the cell empty.")
         digits = re.sub(rf"[^-+\de{mark}]", "", number[1]).replace(",", ".")
         values[code] = float(digits) / (100 if number[2] else 1)
     return np.asarray(values[codes])

@@ -119,7 +119,7 @@ def test_an_audit_does_not_run_high_on_missing_cells(tmp_path, binary, sampled):
         ("audit --committee m0,m9", "there is no candidate 'm9'"),
         ("audit --committee m0,m0", "named twice"),
         ("audit --committee m0 --address auto", "--address: this is only for an audit of a config"),
-        ("convert --out x.csv", "ends in .parquet"),
+        ("convert --out x.txt", "ends in .parquet"),
     ],
 )
 def test_a_mistaken_flag_exits_2(table, arguments, message):

@@ -13,6 +13,7 @@ from esel.core.errors import InputError
 SEPARATORS = ",;\t|"
 SAMPLE_ROWS = 50
 OPENING_CHARACTERS = 1 << 22
+_FORMULA = re.compile(r"(?![-+]?[\d.,]+\Z)\s*[=+\-@]")
 
 Row = tuple[int, list[str]]  # the line on which it starts, and its cells
 
@@ -20,6 +21,11 @@ Row = tuple[int, list[str]]  # the line on which it starts, and its cells
 def read_delimited(path: Path, text: str, columns: Sequence[str] = ()) -> tuple[list[str], Iterator[Row]]:
     """The header, and the rows below it. `columns` is the header of a file that has none."""
     return tabulate(path, chain([(0, list(columns))] if columns else [], all_rows(path, text)), titled=not columns)
+
+
+def inert(cell: object) -> object:
+    """A spreadsheet would run text such as =HYPERLINK(...), so text like that gets an apostrophe in front."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def all_rows(path: Path, text: str) -> Iterator[Row]:

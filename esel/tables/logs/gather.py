@@ -36,7 +36,7 @@ def gather(runs: list[EvalRun], reading: Reading) -> tuple[list[Listing], Texts,
     notes[:0] = [f"{some(names)}: {choice}" if any(names) else choice for choice, names in choices.items()]
     notes += _remarks(scored)
     texts = Texts()
-    candidates = candidates_of(scored, notes)
+    candidates = candidates_of(scored, [] if reading.merge_runs else notes)
     listings = [_listing(name, part, texts) for name, parts in candidates.items() for part in parts]
     texts.calls.update({name: _call([part.run for part in parts]) for name, parts in candidates.items()})
     for role in ("group", "cluster"):
@@ -196,6 +196,8 @@ def _listing(name: str, part: Scored, texts: Texts) -> Listing:
     listing.answers = np.array([_answer(sample, part.metric) for sample in samples], dtype=object)
     if any(sample.cost is not None for sample in samples):
         listing.costs = np.array([sample.cost for sample in samples], dtype=np.float64)
+    if not np.isnan(tokens := np.array([sample.tokens for sample in samples]).reshape(-1, 2)).all():
+        listing.input_tokens, listing.output_tokens = tokens.T
     for role, default in (("group", run.benchmark), ("cluster", "")):
         listing.labels[role] = [sample.labels.get(role, default) for sample in firsts]
     listing.labels["text"] = [sample.content for sample in firsts]

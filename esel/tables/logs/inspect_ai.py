@@ -22,6 +22,7 @@ from esel.tables.logs.run import (
     read_json,
     settings_in,
     shown,
+    tokens_in,
 )
 
 GRADES = {"C": 1.0, "P": 0.5, "I": 0.0, "N": 0.0}  # N is no answer
@@ -121,6 +122,7 @@ def _sample(record: dict[str, Any], reading: Reading) -> LoggedSample:
         answers=answers,
         unread=unread,
         cost=sum(filter(None, costs)) if costs and None not in costs else None,
+        tokens=tokens_in((record.get("model_usage") or {}).values(), "input_tokens", "output_tokens"),
         labels=labels_from(record.get("metadata") or {}, reading),
     )
 

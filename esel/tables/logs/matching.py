@@ -100,7 +100,8 @@ def candidates_of(scored: list[Scored], notes: list[str]) -> dict[str, JoinedRun
                 f"{each} is in {run.path}{_own_arguments(run, runs)}" for each, run in zip(named, runs, strict=True)
             )
             notes.append(
-                f"{name} was run {len(systems)} times on the same tasks, and each run is a candidate: {which}."
+                f"{name} was run {len(systems)} times on the same tasks, and each run is a candidate: {which}. "
+                "--merge-runs makes them one."
             )
         candidates |= named if len(systems) > 1 else {name: systems[0]}
     return candidates

@@ -9,7 +9,17 @@ from esel.core.hashing import digest
 from esel.core.inputs.records import as_name, json_values
 from esel.core.inputs.text import read_text
 from esel.tables.layout import Reading
-from esel.tables.logs.run import EvalRun, LoggedSample, labels_from, metrics_of, number, numbers, settings_in, shown
+from esel.tables.logs.run import (
+    EvalRun,
+    LoggedSample,
+    labels_from,
+    metrics_of,
+    number,
+    numbers,
+    settings_in,
+    shown,
+    tokens_in,
+)
 
 FAILED_ASSERTION, ERROR = 1, 2  # promptfoo's `failureReason`
 MAX_LABEL = 40
@@ -125,6 +135,7 @@ def _sample(result: dict[str, Any], ids: dict[int, str], reading: Reading) -> Lo
         question=shown("\n".join(f"{name}: {shown(value)}" for name, value in variables.items())),
         reply=shown(response.get("output")),
         cost=number(result.get("cost")) or None,  # a cached or unpriced call has 0
+        tokens=tokens_in([response.get("tokenUsage") or {}], "prompt", "completion"),
         labels=labels_from(variables | (test.get("metadata") or {}), reading),
     )
 

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
@@ -35,6 +35,7 @@ class LoggedSample:
     reply: str = ""
     answers: dict[str, str] = field(default_factory=dict)  # what each metric took from the reply; "" if nothing
     cost: float | None = None
+    tokens: tuple[float, float] = (math.nan, math.nan)  # read and written
     labels: dict[str, str] = field(default_factory=dict)  # the task's group and cluster
     unread: dict[str, str] = field(default_factory=dict)  # by metric, a value that is on no scale that esel knows
 
@@ -114,6 +115,18 @@ def number(value: Any) -> float | None:
 def numbers(values: Mapping[Any, Any]) -> dict[Any, float]:
     """The entries that can be scores."""
     return {name: parsed for name, value in values.items() if (parsed := number(value)) is not None}
+
+
+def tokens_in(usages: Collection[Mapping[str, Any]], read: str, written: str) -> tuple[float, float]:
+    """The totals of the fields with these names. One that is absent is NaN."""
+
+    def total(value: Any) -> float:
+        if isinstance(value, list):
+            return sum(map(total, value)) if value else math.nan
+        return math.nan if (count := number(value)) is None else count
+
+    read_counts, written_counts = ([usage.get(name) for usage in usages] for name in (read, written))
+    return total(read_counts), total(written_counts)
 
 
 def metrics_of(samples: list[LoggedSample]) -> list[str]:

@@ -10,6 +10,7 @@ from esel.core.inputs.text import encoding_of
 from esel.tables.frames import SUFFIXES
 from esel.tables.layout import Reading
 from esel.tables.logs import (
+    bfcl,
     evalplus,
     helm,
     inspect_ai,
@@ -29,6 +30,7 @@ ARCHIVE, INSPECT, PROMPTFOO, HELM = "an Inspect archive", "an Inspect log", "pro
 SAMPLES, TOTALS = "lm-evaluation-harness samples", "lm-evaluation-harness results"
 REPORT, SUBMISSION, DETAILS = "a SWE-bench report", "a SWE-bench submission's results", "SWE-bench's results by task"
 EVALPLUS, TERMINAL_BENCH = "EvalPlus's results", "Terminal-Bench's results"
+BFCL = "BFCL's scores"
 PREFLIB, LIVEBENCH, TABLE = "PrefLib", "LiveBench", "table"
 READERS: dict[str, Callable[[Path, Reading], list[EvalRun]]] = {
     ARCHIVE: inspect_ai.read_archive,
@@ -40,6 +42,7 @@ READERS: dict[str, Callable[[Path, Reading], list[EvalRun]]] = {
     REPORT: swe_bench.read_report,
     SUBMISSION: swe_bench.read_submission,
     DETAILS: swe_bench.read_details,
+    BFCL: bfcl.read_scores,
     EVALPLUS: evalplus.read_results,
     TERMINAL_BENCH: terminal_bench.read_results,
 }
@@ -66,6 +69,7 @@ SIGNATURES = (
 )
 # The same, where keys alone could be a table's.
 OPENINGS = (
+    (BFCL, re.compile(r'\{(?=[^{}]*"correct_count")(?=[^{}]*"total_count")\s*"accuracy"')),
     (SUBMISSION, re.compile(r'\{\s*"resolved"\s*:\s*\[\s*"[^"]+__[^"]+-\d+"')),
     (DETAILS, re.compile(r'\{\s*"[^"]+__[^"]+-\d+"\s*:\s*\{[^{}]*"api_calls"')),
 )
@@ -128,7 +132,10 @@ def _in_folder(folder: Path, notes: list[str]) -> list[tuple[Path, str]]:
     taken = logs or {path: TABLE for path in kinds if path.suffix.lower() in SUFFIXES and path.suffix.lower() != ".txt"}
     if not taken:
         raise InputError(f"{folder}: this folder holds no logs or tables that esel reads. See docs/imports.md.")
-    if others := [str(path.relative_to(folder)) for path in files if path not in taken]:
+    beside = {bfcl.results_beside(path) for path, kind in taken.items() if kind == BFCL}
+    if others := [
+        str(path.relative_to(folder)) for path in files if path not in taken and path.absolute() not in beside
+    ]:
         notes.append(f"{folder}: {len(others):,} of its {len(files):,} files were not read: {some(others)}.")
     return list(taken.items())
 
