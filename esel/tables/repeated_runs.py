@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from esel.tables.listing import TOKENS, Listing
+from esel.tables.listing import FIGURES, TOKENS, Listing
 
 _RUN = re.compile(r"(?i)#\d+$|[-_./ ](?:run|seed|rep|repeat|trial)[-_= ]?\d+$")
 
@@ -48,7 +48,7 @@ def merged(listings: list[Listing]) -> Listing:
         return listings[at].place(index - int(starts[at]))
 
     whole = Listing(list(candidates), list(tasks), rows, columns, together(lambda part: part.scores), place)
-    for key in ("costs", "seconds", "answers", *TOKENS):
+    for key in ("answers", *FIGURES, *TOKENS):
         setattr(whole, key, together(attrgetter(key), None if key == "answers" else np.nan))
     for role in {role for part in listings for role in part.labels}:
         labels = {
