@@ -51,6 +51,10 @@ class Reading(Strict):
     answer_column: str | None = None
     seconds_column: str | None = None
     weight_column: str | None = None
+    signal_column: str | None = None
+    signal_cost_column: str | None = None
+    text_column: str | None = None
+    tasks: Path | None = None
     encoding: Annotated[str, AfterValidator(known_encoding)] | None = None
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -181,8 +185,9 @@ def _long(frame: Frame, reading: Reading, candidate: list[int], task: list[int])
         with suppress(InputError):  # a column of that name may hold something else
             setattr(listing, key, _amounts_in(frame, extras[key][0], reading, "count") if extras[key] else None)
     _add_answers(listing, frame, reading, [*taken, *score])
+    _add_signals(listing, frame, reading, [*taken, *score])
     _add_labels(listing, frame, reading, extras, columns)
-    _add_texts(listing, frame, [place for place in others if place not in score], columns)
+    _add_texts(listing, frame, reading, [place for place in others if place not in score], columns)
     if trial and trial != score:
         names, codes = names_in(frame, trial, "trial")
         listing.trials = np.argsort(np.argsort(names))[codes]
@@ -209,6 +214,22 @@ def _add_answers(listing: Listing, frame: Frame, reading: Reading, taken: list[i
             listing.seconds = scores_in(frame, seconds[0], reading)
 
 
+def _add_signals(listing: Listing, frame: Frame, reading: Reading, taken: list[int]) -> None:
+    signal, cost = (find_column(frame, role, reading, quiet=True) for role in ("signal", "signal_cost"))
+    if not signal or signal[0] in taken:
+        return
+    try:
+        finite = pc.replace_substring_regex(frame.columns[signal[0]].cast(pa.string()), r"(?i)inf(inity)?$", "1e15")
+        listing.signals = as_scores(finite, reading.decimal, lambda row: frame.place(row, signal[0]))
+    except (InputError, pa.ArrowException) as error:
+        if reading.signal_column:
+            raise InputError(str(error)) from None
+        listing.notes.append(f"The column {frame.names[signal[0]]!r} is not used as a signal. {error}")
+        return
+    if cost:
+        listing.signal_costs = _amounts_in(frame, cost[0], reading, "cost")
+
+
 def _score_notes(taken: str, columns: list[str], reading: Reading) -> list[str]:
     """Which column was taken for the score, wherever that was a choice or a guess."""
     if others := [repr(name) for name in columns if name != taken and role_of(name) == "score"]:
@@ -229,15 +250,18 @@ def _check_direction(frame: Frame, name: str, reading: Reading) -> None:
         )
 
 
-def _add_texts(listing: Listing, frame: Frame, places: list[int], tasks: Indices) -> None:
+def _add_texts(listing: Listing, frame: Frame, reading: Reading, places: list[int], tasks: Indices) -> None:
     """The column with each task's own text. One that differs by candidate, as a prompt's name does, is not that."""
-    for place in (place for text in TEXTS for place in places if squeezed(frame.names[place]) == text):
+    named = find_column(frame, "text", reading) if not reading.tasks else []
+    for place in named or [place for text in TEXTS for place in places if squeezed(frame.names[place]) == text]:
         texts, codes = as_names(frame.columns[place])
         by_task = np.empty(len(listing.tasks), dtype=np.intp)
         by_task[tasks] = codes
         if (by_task[tasks] == codes).all():
             listing.labels["text"] = np.array(texts, dtype=object)[by_task].tolist()
             return
+    if named:
+        raise InputError(f"{frame.path}: --text-column names a column that differs between the rows of one task.")
 
 
 def _weights_in(frame: Frame, place: int, reading: Reading) -> tuple[list[str], Indices]:

@@ -30,6 +30,7 @@ from esel.tables.logs.sources import LIVEBENCH, PREFLIB, READERS, TABLE, find_so
 from esel.tables.logs.votes import holds_battles, read_battles
 from esel.tables.repeated_runs import merged, name_runs_after_files
 from esel.tables.table import Table, Texts
+from esel.tables.task_file import with_task_file
 from esel.tables.total_rows import without_summaries
 
 LAYOUT_FLAGS = (
@@ -75,6 +76,7 @@ def read_recorded(paths: Sequence[Path], reading: Reading, narrow: Callable[[Tab
     table = _from_files(opened, files, logged, reading)
     table = replace(table, texts=texts) if logs else table
     table = replace(table, notes=list(dict.fromkeys([*notes, *table.notes])))
+    table = with_task_file(table, reading) if reading.tasks else table
     table = narrow(table) if narrow else table
     if table.battles is not None:
         table = settle_battles(table, reading)
@@ -170,12 +172,11 @@ def write_long(table: Table, path: Path) -> int:
     for role in ("group", "cluster"):
         if any(names := [getattr(task, role) for task in table.tasks]):
             content[role] = pa.array(names, pa.string()).take(columns)
-    for name, values in (
-        ("cost", table.costs),
-        ("answer", table.answers),
-        ("seconds", table.seconds),
-        *table.tokens.items(),
-    ):
+    if table.requests:
+        texts = table.request_texts()
+        content["text"] = pa.array([texts.get(task.id) for task in table.tasks], pa.string()).take(columns)
+    beside = {"cost": table.costs, "answer": table.answers, "seconds": table.seconds, "signal": table.signals}
+    for name, values in {**beside, "signal_cost": table.signal_costs, **table.tokens}.items():
         if values is not None:
             content[name] = pa.array(values[rows, columns], from_pandas=True)
     with replacing(path, private=False) as draft:

@@ -151,6 +151,8 @@ def resolve(wanted: Any, candidates: Sequence[Any], names: Sequence[str]) -> lis
 def by_name(options: Mapping[str, Any], candidates: Sequence[Any], names: Sequence[str]) -> dict[str, Any]:
     """These settings, with candidates' names wherever the caller gave candidates or a value for each."""
     named = dict(options) | {key: resolve(options.get(key), candidates, names) for key in ("include", "exclude")}
+    if options.get("baseline") is not None:
+        (named["baseline"],) = resolve([options["baseline"]], candidates, names)
     for key in ("costs", "rival_weights"):
         if isinstance(amounts := options.get(key), Mapping):
             named[key] = dict(zip(resolve(list(amounts), candidates, names), amounts.values(), strict=True))
