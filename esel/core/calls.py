@@ -53,6 +53,7 @@ class Delta(NamedTuple):
     refusal: str = ""
     tool_calls: tuple[dict[str, Any], ...] = ()  # pieces of calls, each with the `index` of its call
     extras: Mapping[str, Any] = {}
+    number: int = 0  # its place in the reply, while a worker carries it: two exchanges can overtake each other
 
 
 OnDelta: TypeAlias = Callable[[Delta], None]

@@ -148,6 +148,19 @@ def timed_out(seconds: float) -> Failure:
     return Failure(Fault.TRANSIENT, f"no reply within {seconds:g} s", billed=True, code=TIMED_OUT)
 
 
+class _InOrder:
+    """Passes one call's deltas on by their numbers, whichever comes first."""
+
+    def __init__(self, on_delta: OnDelta) -> None:
+        self._on_delta, self._next, self._early = on_delta, 0, dict[int, Delta]()
+
+    def __call__(self, delta: Delta) -> None:
+        self._early[max(delta.number, self._next)] = delta
+        while self._next in self._early:
+            self._on_delta(self._early.pop(self._next)._replace(number=0))
+            self._next += 1
+
+
 class WorkerClient(Client):
     """Feeds a `Worker`: a local model's replicas, or a user's function."""
 
@@ -173,7 +186,7 @@ class WorkerClient(Client):
             return Failure(Fault.FATAL, str(self._error))
         number = next(self._numbers)
         reply: asyncio.Future[Response] = asyncio.get_running_loop().create_future()
-        self._waiting[number] = request, reply, on_delta
+        self._waiting[number] = request, reply, on_delta and _InOrder(on_delta)
         self._worker.wake()
         try:
             async with asyncio.timeout(self._timeout):
@@ -189,6 +202,8 @@ class WorkerClient(Client):
         try:
             while True:
                 for number, output in await self._worker.exchange(self._take(), POLL_SECONDS):
+                    if number not in self._in_flight:  # a delta that its reply overtook
+                        continue
                     reply, on_delta = self._in_flight[number]
                     if not isinstance(output, Delta):
                         del self._in_flight[number]

@@ -8,6 +8,7 @@ from typing import Any
 
 from esel.core.budget import Money, as_dollars
 from esel.core.calls import Answer, Call, Delta, Failure, Fault, Key, OnDelta, Response
+from esel.core.errors import describe
 from esel.models.roster import Roster
 from esel.models.workers import CANCELLED
 from esel.serving.clients import MAX_RETRY_WAIT, TIMED_OUT, Client, timed_out
@@ -68,6 +69,8 @@ class Member:
                     response = await self._with_retries(call)
         except TimeoutError:
             response = timed_out(self.timeout or 0)
+        except Exception as error:  # or a request would wait for this call for ever
+            response = Failure(Fault.REJECTED, f"the request cannot be sent: {describe(error)}")
         finally:
             self._count(call, response)
         return response

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from esel.core.calls import Messages
+from esel.models.backends.replies import MAX_TOKENS
 from esel.models.backends.wire import decoded
 from esel.serving.errors import invalid, unsupported
 
@@ -26,7 +27,7 @@ ONLY: dict[str, tuple[list[Any], str]] = {
     "service_tier": (["auto", "default"], "each member is called in the tier that it was priced in."),
 }
 
-Tokens = Annotated[int, Field(gt=0)]
+Tokens = Annotated[int, Field(gt=0, le=MAX_TOKENS)]
 
 
 class Options(BaseModel):

@@ -1,14 +1,18 @@
 """Tokens reach the client as they are written. Members wait for the client to have one before they write the next."""
 
+import asyncio
 import json
 import threading
+from types import SimpleNamespace
 
 import openai
 import pytest
 
+from esel.core.calls import Answer, Delta, Request
 from esel.core.policy import Policy, Route
 from esel.models.backends.streams import StreamReader
 from esel.serving import streaming
+from esel.serving.clients import WorkerClient
 from tests.support.endpoint import chunk, completion, refusal, stream, wait_for
 from tests.support.projects import wait_until
 from tests.support.serving import served, text_of
@@ -173,3 +177,21 @@ def test_events_are_read_however_they_are_cut_and_however_calls_are_numbered(siz
     assert (message["reasoning_content"], deltas[0].reasoning) == ("Hm \u4e8c",) * 2
     assert deltas[2].tool_calls == ({"index": 0, "function": {"arguments": ": 1}"}},)
     assert deltas[3].tool_calls[0]["index"] == 1
+
+
+def test_a_local_models_pieces_are_put_in_order_if_exchanges_overtake_each_other():
+    pieces = [Delta(text, number=number) for number, text in enumerate("abcde")]
+    outputs = [pieces[1], pieces[0], pieces[2], pieces[4], Answer("abcde"), pieces[3]]
+
+    async def exchange(calls, timeout):
+        await asyncio.sleep(0)
+        return [(number, each) for number, _ in calls for each in outputs]
+
+    async def ask():
+        worker = SimpleNamespace(set_backlog=lambda backlog: 1, wake=lambda: None, exchange=exchange)
+        client, deltas = WorkerClient(worker, 1, 30, cancels=True), []
+        answer = await client.send(Request([], {}, streams=True), deltas.append)
+        assert (deltas, answer.text, client.state) == (list(map(Delta, "abc")), "abcde", "ok")
+        await client.close()
+
+    asyncio.run(ask())
