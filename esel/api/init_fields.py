@@ -86,7 +86,7 @@ def guess_parts(records: Sequence[Record]) -> Guess:
         guess.id_holds_group = len(set(rests)) < len(rests) == len(pairs) and min(map(len, rests)) > SHORT_ID
     if chat := find_chat(records, free()):
         guess.parts["messages"] = chat.messages
-        spoken_for.append(chat.field)
+        spoken_for += [chat.field, *(["label"] if chat.reply else [])]  # which then rates that reply
         if chat.has_later_parts:
             guess.doubts.append(f"Only the first part of each conversation in {chat.field!r} is asked.")
     if tools := find_tools(records, free()):

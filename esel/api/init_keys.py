@@ -72,7 +72,7 @@ def kind_of_keys(golds: Sequence[Any], options: Sequence[list[str]] | None) -> K
             lettered.settings = {"select_all": True}
             lettered.doubt = (
                 "Some keys have several letters, which were taken to mean that all must be chosen. If any one of "
-                "them is right, remove select_all from the grader."
+                "them is right, set the grader's select_all to false."
             )
         return lettered
     if options and (places := _as_places(keys, options)):

@@ -47,11 +47,11 @@ def bfcl(folder: Path) -> Iterator[Published]:
 
 
 def evalplus(folder: Path) -> Iterator[Published]:
-    """Its grades on the base tests, which are HumanEval's own, and MBPP's as EvalPlus mended them."""
+    """Its grades on the base tests, which are those of HumanEval and, but for a few, of the sanitized MBPP."""
     if not (home := folder / "evalplus").exists():
         return
     tasks = {task["task_id"]: task for task in rows(home / "HumanEval.jsonl")}
-    tasks |= {task["task_id"]: {"test": task["assertion"]} for task in rows(home / "MbppPlus.jsonl")}
+    tasks |= {f"Mbpp/{task['task_id']}": task for task in json.loads((home / "sanitized-mbpp.json").read_text())}
     for path in sorted(home.glob("*/*_eval_results.json")):
         for name, (first, *_) in json.loads(path.read_text())["eval"].items():
             yield Published(f"{path.stem} {name}", tasks[name], first["solution"], first["base_status"] == "pass")

@@ -51,6 +51,7 @@ SAID = {"role": "assistant", "content": "A reply in some words."}
     [
         lambda n: {"custom_id": f"j{n}", "url": "/v1/chat", "body": {"model": "m", "messages": [user(n)]}},
         lambda n: {"messages": [user(n), SAID]},
+        lambda n: {"messages": [user(n), SAID], "label": n % 2 == 0},
         lambda n: {"messages": [user(n), SAID][: 1 + n % 2]},
         lambda n: {"conversations": [{"from": "human", "value": f"Ask {n}"}, {"from": "gpt", "value": "Words."}]},
         lambda n: {"contents": [{"role": "user", "parts": [{"text": f"Ask {n}"}]}]},
@@ -64,6 +65,21 @@ def test_a_conversation_is_sent_without_its_last_reply(tmp_path, make):
     assert sorted(map(str, (each.messages for each in started.requests()))) == sorted(str([user(n)]) for n in range(12))
     assert "need a judge" in started.warnings
     assert "leave out" not in started.warnings
+
+
+def test_a_call_and_its_result_are_sent_as_the_protocol_has_them(tmp_path):
+    def make(n):
+        turns = {
+            "human": f"Ask {n}",
+            "function_call": '{"name": "f", "arguments": {}}',
+            "observation": "7",
+            "gpt": "So",
+        }
+        return {"conversations": [{"from": role, "value": text} for role, text in turns.items()]}
+
+    _, called, result = Started(tmp_path, make).requests()[0].messages
+    assert (called["role"], called["tool_calls"][0]["function"]) == ("assistant", {"name": "f", "arguments": "{}"})
+    assert result == {"role": "tool", "content": "7", "tool_call_id": called["tool_calls"][0]["id"]}
 
 
 def test_a_last_reply_that_is_a_label_is_the_key(tmp_path):

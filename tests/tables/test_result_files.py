@@ -33,7 +33,7 @@ def rows_of(make):
 
 
 CASES = rows_of(lambda task, right: {"name": task, "input": "Why?", "success": right, "metrics": [{"score": 0.3}]})
-WORDY = {key: "some words" for key in "abcdefgh"}
+WORDY = dict.fromkeys("abcdefgh", "some words")
 
 
 @pytest.mark.parametrize(

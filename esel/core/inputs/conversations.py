@@ -1,6 +1,8 @@
 """Reads conversations and tools, in the shapes that data sets and providers give them, as the chat protocol's."""
 
+import json
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 Turn = dict[str, Any]
@@ -28,7 +30,7 @@ def turns_of(value: Any) -> list[Turn] | None:
     if not (isinstance(value, list) and value and all(isinstance(each, dict) for each in value)):
         return None
     turns = [turn for each in value if (turn := _turn(each))]
-    return turns if len(turns) == len(value) else None
+    return _with_calls(turns) if len(turns) == len(value) else None
 
 
 def _turn(given: dict[str, Any]) -> Turn | None:
@@ -43,6 +45,21 @@ def _turn(given: dict[str, Any]) -> Turn | None:
     return {
         key: value for key, value in (turn | {key: given.get(key) for key in _PROTOCOL}).items() if value is not None
     }
+
+
+def _with_calls(turns: list[Turn]) -> list[Turn]:
+    """ShareGPT gives a tool call and its result roles of their own, and no ids."""
+    for at, turn in enumerate(turns):
+        if turn["role"] == "function_call":
+            with suppress(ValueError, TypeError, LookupError):
+                call = json.loads(turn["content"])
+                function = {"name": call["name"], "arguments": json.dumps(call["arguments"], ensure_ascii=False)}
+                turn = {"tool_calls": [{"id": f"call{at:05}", "type": "function", "function": function}]}
+            turns[at] = turn | {"role": "assistant"}
+        elif turn["role"] == "observation":
+            calls = turns[at - 1].get("tool_calls")
+            turns[at] = turn | ({"role": "tool", "tool_call_id": calls[0].get("id")} if calls else {"role": "user"})
+    return turns
 
 
 def _last_request(turns: list[Turn]) -> int:

@@ -139,10 +139,15 @@ class MultipleChoice(Rule):
     letters: Annotated[str, Field(pattern="^[A-Z]{2,}$")] = "ABCDEFGHIJ"
     options: Names = ()  # the field or fields with the options or their labels, if the gold is one of those
     shuffle: bool = False  # the prompt shows the options through the filter `shuffled`
-    select_all: bool = False  # the gold lists letters that must all be chosen, and not letters of which any will do
+    select_all: bool | None = None  # whether all the letters that a gold lists must be chosen, or any one will do
 
     def targets(self, task: Record) -> list[Any]:
         letters = self._by_option(task) if self.options else super().targets(task)
+        if self.select_all is None and len(set(letters)) > 1 and isinstance(self._golds(task), list):
+            raise InputError(
+                f"{task.place}: {self.gold!r} lists several letters. Give the grader `select_all: true` if a reply "
+                "must choose them all, or `select_all: false` if any one is right."
+            )
         return ["".join(sorted(set("".join(letters))))] if self.select_all else letters
 
     def _by_option(self, task: Record) -> list[str]:

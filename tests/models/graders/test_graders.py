@@ -229,3 +229,9 @@ def test_every_letter_must_be_chosen_under_select_all(gold):
     wrong = ["Answer: A", "Answer: A, B, C", "Answer: A or C", "Answer: C. A good guess.", "None of them."]
     found = {reply: grade("multiple-choice", gold, reply, select_all=True) == "right" for reply in right + wrong}
     assert found == {reply: reply in right for reply in found}
+
+
+def test_a_gold_of_several_letters_is_not_guessed_at():
+    with pytest.raises(InputError, match="select_all"):
+        grade("multiple-choice", ["A", "C"], "A")
+    assert grade("multiple-choice", ["A", "C"], "A", select_all=False) == "right"
