@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import regex
 
+from esel.core.inputs.records import Record
 from esel.core.settings import Count
 from esel.models.graders.announcements import announcements, boxes, own_part
 from esel.models.graders.builtin import Rule
@@ -59,6 +60,10 @@ class Math(Rule):
 
     def stating(self, gold: str) -> str:
         return f"\\boxed{{{self.target(gold)}}}"
+
+    def wrong_reply(self, task: Record) -> str:
+        """A word, which is quick to compare with any expression."""
+        return self.stating(r"\text{zyzzyva}")
 
     def ballot(self, answer: str) -> str | None:
         return normal_form(expression) if (expression := self.extract(answer)) else None
