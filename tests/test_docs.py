@@ -103,8 +103,8 @@ def test_the_python_example_runs(folder, capsys):
 
 def test_the_policy_example_runs(capsys):
     exec(blocks(ROOT / "docs" / "policies.md", "python")[0], {})
-    answer, cost = capsys.readouterr().out.split()
-    assert answer == "196"
+    member, answer, cost = capsys.readouterr().out.split()
+    assert (member, answer) == ("large", "196")
     assert float(cost) < 0.01
 
 

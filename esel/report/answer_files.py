@@ -3,17 +3,15 @@
 import csv
 import itertools
 import json
-import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from esel.core.errors import InputError
 from esel.core.files import replacing
+from esel.core.inputs.delimited import inert
 from esel.report.paid_answers import COLUMNS, AnswerRow
 
 ROW_GROUP = 5000
-_FORMULA = re.compile(r"(?![-+]?[\d.,]+\Z)\s*[=+\-@]")
 
 
 def _jsonl(path: Path, rows: Iterator[AnswerRow]) -> None:
@@ -22,11 +20,6 @@ def _jsonl(path: Path, rows: Iterator[AnswerRow]) -> None:
 
 
 def _csv(path: Path, rows: Iterator[AnswerRow]) -> None:
-    """A spreadsheet would run a reply such as =HYPERLINK(...), so text like that gets an apostrophe in front."""
-
-    def inert(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(COLUMNS)

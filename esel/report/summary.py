@@ -177,7 +177,7 @@ class ResultSummary:
         if self.result.feedback == "pairwise":
             return (
                 "Theta is the share of tasks on which some member beats or ties the rival that does best against the "
-                "committee. It assumes that something picks the best of the members' answers."
+                "committee. It takes the judge to pick the best of the members' answers, as esel serve has it do."
             )
         ceiling = " It is a ceiling: you reach it only if a checker, such as a test suite, picks the right answer."
         return "Coverage counts a task when any member solves it." + (ceiling if self.is_ceiling else "")

@@ -1,10 +1,12 @@
 """Lays out results in the terminal."""
 
+from dataclasses import astuple
+
 from esel.core.budget import in_dollars
 from esel.core.errors import joined, plural
 from esel.core.result import Optimum, Result
 from esel.report.decision import instructions
-from esel.report.figures import for_a_thousand, seconds
+from esel.report.figures import for_a_thousand
 from esel.report.summary import ResultSummary
 from esel.report.terminal.printing import say, table
 from esel.selection.objectives.registry import objective_for
@@ -67,11 +69,11 @@ def _print_policy(summary: ResultSummary) -> None:
             _share(side.accuracy),
             for_a_thousand(side.cost, summary.result.cost_unit),
             f"{side.calls:.2f}",
-            *((seconds(side.latency.median), seconds(side.latency.p95)) if side.latency else ("-", "-")),
+            *([f"{each:,.2f}" for each in astuple(side.latency)] if side.latency else ["-", "-"]),
         )
         for place, side in enumerate(summary.sides)
     ]
-    table((tasks, summary.measure.capitalize(), "Cost for 1,000 tasks", "Calls", "Median time", "95% within"), rows)
+    table((tasks, summary.measure.capitalize(), "Cost for 1,000 tasks", "Calls", "Median s", "p95 s"), rows)
     _print_values(summary)
     if len(members) > 1 and members[0].asked is not None:
         table(("Member", "Asked on"), [(member.name, _share(member.asked)) for member in members], None)

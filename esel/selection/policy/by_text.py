@@ -13,13 +13,13 @@ import numpy as np
 from esel.core.outcomes import Flags, Floats, Indices
 from esel.core.policy import Policy, Route
 from esel.core.router import Router
-from esel.selection.policy.proposals import frontier
+from esel.selection.policy.proposals import Sift
 from esel.selection.policy.regression import Fit, TextModel
 from esel.selection.policy.sample import Credits, Option, Sample, mixed
 
 OWN_SHARE = 0.4  # of a task's credit, what its own grade decides; the rest is its prediction
 LEAST_GAIN = 0.001  # of merit over all tasks, for each further route
-MOST_ROUTES, STARTS = 6, 3
+MOST_ROUTES, STARTS, NEAR = 6, 3, 3
 
 
 class TextRouter:
@@ -27,6 +27,7 @@ class TextRouter:
 
     def __init__(self, sample: Sample, model: TextModel, routes: Sequence[Route], *, drawn: bool = False) -> None:
         self._sample, self._model, self._routes = sample, model, routes
+        self._starts = 1 if drawn else STARTS
         self._plays, columns = list(map(sample.play, routes)), np.arange(sample.scores.shape[1])
         self._asks = np.array([[name in route.members for name in sample.names] for route in routes])
         credit = self._by_task([sample.credit[each.winner, columns] for each in self._plays])
@@ -43,22 +44,25 @@ class TextRouter:
     def _by_task(self, rows: Sequence[Floats | Credits]) -> Floats:
         return np.array([row.reshape(self._sample.copies, -1).mean(axis=0, dtype=np.float64) for row in rows])
 
-    def options(self, k: int, required: Sequence[str], cost_weights: Sequence[float]) -> Iterator[Option]:
-        """For each number of members, those that no other beats on both accuracy and cost."""
+    def options(self, k: int, required: Sequence[str], cost_weights: Sequence[float], sift: Sift) -> Iterator[Option]:
+        """For each number of members, those that `sift` keeps."""
         needed = np.isin(self._sample.names, required)
-        mixes = {mix for weight in cost_weights[::2] for mix in self._mixes(weight, k, needed)}
+        mixes: dict[tuple[int, ...], set[float]] = {}  # and the weights near those at which each was found
+        for place in range(0, len(cost_weights), 2):
+            for mix in self._mixes(cost_weights[place], k, needed):
+                mixes.setdefault(mix, set()).update(cost_weights[max(0, place - NEAR) : place + NEAR + 1])
         found: dict[int, list[tuple[float, float, tuple[int, ...], float]]] = {}
         for mix in sorted(mixes):
             rows = np.array(mix)
             if (members := self._asks[rows].any(axis=0))[needed].all():
-                for weight in cost_weights:
-                    taken = rows[self._places(rows, weight)], np.arange(self._sample.tasks)
-                    if len(np.unique(taken[0])) == len(mix):
+                for weight in sorted(mixes[mix]):
+                    taken = rows[places := self._places(rows, weight)], np.arange(self._sample.tasks)
+                    if np.bincount(places, minlength=len(mix)).all():
                         figures = self._credit[taken].mean(), self._spent[taken].mean()
                         found.setdefault(int(members.sum()), []).append((*figures, mix, weight))
         for same_size in found.values():
             accuracies, costs = np.array([each[:2] for each in same_size]).T
-            yield from (self._option(*same_size[place]) for place in frontier(accuracies, costs))
+            yield from (self._option(*same_size[place]) for place in sift(accuracies, costs))
 
     def _places(self, rows: Indices, weight: float) -> Indices:
         return np.asarray((self._scores.predicted[rows] - weight * self._costs.predicted[rows]).argmax(axis=0))
@@ -67,7 +71,7 @@ class TextRouter:
         """From each of the best routes, others are added greedily while they have room and gain enough."""
         predicted = self._scores.predicted - weight * self._costs.predicted
         merit = self._credit - weight * self._spent
-        for first in np.argsort(-merit.mean(axis=1), kind="stable")[:STARTS].tolist():
+        for first in np.argsort(-merit.mean(axis=1), kind="stable")[: self._starts].tolist():
             mix, top, earned = [first], predicted[first], merit[first]
             while len(mix) < MOST_ROUTES:
                 members = self._asks[mix].any(axis=0)

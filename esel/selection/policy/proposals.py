@@ -1,6 +1,6 @@
 """The routes that are worth measuring. Each family is kept small, since a wide search finds luck."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,8 @@ from esel.core.outcomes import Flags, Floats, Indices
 from esel.core.policy import Route
 from esel.selection.policy.logit import CREDIT_STEPS, SHRINKAGE_OF_ALL, vote_weights
 from esel.selection.policy.sample import Credits, Sample
+
+Sift = Callable[[Floats, Floats], Indices]  # from accuracies and costs, the places of those worth measuring
 
 SHORTLIST = 40
 SWAP_ERRORS = 1.5  # a candidate takes a better one's seat in a vote if it gains this many standard errors

@@ -10,6 +10,7 @@ from esel.selection.selectors.draws import random_shares
 
 PENALTIES = np.array([1, 3, 10, 30, 100, 300, 1e3, 1e4, 1e9])  # the last says that the text tells nothing
 FEWEST = 8  # tasks to learn from
+REMEMBERED = 100_000  # tasks, over all the decompositions that are kept
 
 
 class Fit(NamedTuple):
@@ -22,7 +23,7 @@ class TextModel:
 
     def __init__(self, embedded: Embedded, seed: int) -> None:
         self.embedding, self.features = embedded.embedding, embedded.features
-        self._decomposed: dict[bytes, tuple[Floats, Floats, Floats]] = {}
+        self._decomposed: dict[bytes, tuple[Floats, ...]] = {}
         self._seed, self._draws = seed, 0
 
     def forget(self) -> None:
@@ -33,17 +34,15 @@ class TextModel:
 
         `drawn` predicts from weights that are drawn from the posterior, so that what is in doubt gets its chance.
         """
-        n, width = figures.shape[1], self.features.shape[1]
-        fit = Fit(np.zeros((len(figures), width)), np.zeros(figures.shape))
+        fit = Fit(np.zeros((len(figures), self.features.shape[1])), np.zeros(figures.shape))
         alike: dict[bytes, list[int]] = {}
         for row, own in enumerate(np.ones(figures.shape, dtype=np.bool_) if known is None else known):
             alike.setdefault(own.tobytes(), []).append(row)
         for key, rows in alike.items():
             if (tasks := np.frombuffer(key, dtype=np.bool_)).sum() < FEWEST:
                 continue
-            means, spreads, axes = self._decomposition(tasks)
-            along = ((self.features[:n] - means) @ axes).T
-            seen, given = along[:, tasks], figures[rows][:, tasks]
+            means, spreads, axes, along, seen, squares = self._decomposition(tasks)
+            given = figures[rows][:, tasks]
             given = given - given.mean(axis=1, keepdims=True)
             products = given @ seen.T
             shrunk = 1 / (spreads + PENALTIES[:, None])
@@ -52,7 +51,7 @@ class TextModel:
             odds = np.exp(evidence - evidence.max(axis=1, keepdims=True))
             shrunk = odds @ shrunk / odds.sum(axis=1, keepdims=True)
             predicted = (products * shrunk) @ along
-            leverage = np.minimum(shrunk @ seen**2, 0.9)
+            leverage = np.minimum(shrunk @ squares, 0.9)
             predicted[:, tasks] = (predicted[:, tasks] - leverage * given) / (1 - leverage)
             if drawn:
                 predicted += (self._noise(shrunk.shape) * np.sqrt(shrunk * given.var(axis=1, keepdims=True))) @ along
@@ -60,13 +59,18 @@ class TextModel:
             fit.weights[rows, 0] = -fit.weights[rows] @ means
         return fit
 
-    def _decomposition(self, tasks: Flags) -> tuple[Floats, Floats, Floats]:
-        if (key := tasks.tobytes()) not in self._decomposed:
-            features = self.features[: len(tasks)][tasks]
-            centred = features - (means := features.mean(axis=0))
-            spreads, axes = np.linalg.eigh(centred.T @ centred)
-            self._decomposed[key] = means, np.maximum(spreads, 0), axes
-        return self._decomposed[key]
+    def _decomposition(self, tasks: Flags) -> tuple[Floats, ...]:
+        """The principal axes of these tasks' features, and where all the tasks, and these, lie along them."""
+        if found := self._decomposed.get(key := tasks.tobytes()):
+            return found
+        features = self.features[: len(tasks)]
+        centred = features - (means := features[tasks].mean(axis=0))
+        spreads, axes = np.linalg.eigh(centred[tasks].T @ centred[tasks])
+        seen = (along := (centred @ axes).T)[:, tasks]
+        found = means, np.maximum(spreads, 0), axes, along, seen, seen**2
+        if len(self._decomposed) * len(tasks) < REMEMBERED:
+            self._decomposed[key] = found
+        return found
 
     def _noise(self, shape: tuple[int, ...]) -> Floats:
         self._draws += 1

@@ -108,6 +108,10 @@ class Sample:
     def play(self, route: Route) -> Played:
         """What `Route.play` does on each task. The tests hold the two to each other."""
         rows = np.array([self.rows[name] for name in route.members])
+        if len(rows) == 1:
+            n, row = self.scores.shape[1], rows[0]
+            seconds = np.zeros(n) if self.seconds is None else self.seconds[row]
+            return Played(np.full(n, row), np.ones(n, dtype=np.intp), self.costs[row], seconds)
         return self._cascade(route, rows) if route.kind == "cascade" else self._vote(route, rows)
 
     def _vote(self, route: Route, rows: Indices) -> Played:

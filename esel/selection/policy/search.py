@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from esel.core.outcomes import Floats, Indices
 from esel.core.policy import Policy, Route
 from esel.selection.policy import proposals
 from esel.selection.policy.by_group import GroupRouter
@@ -182,14 +183,11 @@ class _Search:
 
     def _add_signal_cascades(self) -> None:
         finder, goal = CascadeFinder(self._pool, self._required), self._goal
-        options = finder.chains(goal.k)
-        if self._quick:  # only the few that could be chosen
-            enough = [each for each in options if each.accuracy >= self._floor and goal.tolerance is not None]
-            within = [each for each in options if each.cost <= goal.max_cost]
-            options = (
-                sorted(enough, key=lambda each: each.cost)[:6] or sorted(within, key=lambda each: -each.accuracy)[:3]
-            )
-        measured = self._measure(each.policy.default for each in options)
+        rough = finder.chains(goal.k)
+        if self._quick and rough:
+            places = self._sift(*np.array([(each.accuracy, each.cost) for each in rough]).T)
+            rough = [rough[place] for place in places]
+        measured = self._measure(each.policy.default for each in rough)
         if goal.tolerance is None or not self._quick:
             self._measure(finder.panels(goal.k, stopping=not self._quick))
         if not self._quick:
@@ -210,9 +208,9 @@ class _Search:
         """Among the single candidates, and then also among the cascades of the members that have done best."""
         goal, pool = self._goal, self._pool
         weights = [0.0, *(TEXT_WEIGHTS / self._best.cost if saves and self._best.cost else ())]
-        weights, routes = weights[:: 3 if self._quick else 1], list(map(proposals.single, pool.names))
+        weights, routes = weights[:: 2 if self._quick else 1], list(map(proposals.single, pool.names))
         router = TextRouter(self._sample, text, routes, drawn=self._quick)
-        self._keep(router.options(goal.k, goal.required, weights))
+        self._keep(router.options(goal.k, goal.required, weights, self._sift))
         if pool.signals and not self._quick:
             cost = self._choose(goal).cost
             nearest = sorted(efficient(list(self._options.values())), key=lambda each: abs(each.cost - cost))
@@ -221,7 +219,16 @@ class _Search:
                 finder = CascadeFinder(pool.of(np.flatnonzero(np.isin(pool.names, list(members)))), ())
                 chains = efficient([*finder.chains(goal.k), *self._measure(finder.panels(goal.k))])
                 routes += [each.policy.default for each in chains if each.policy.default not in routes]
-            self._keep(TextRouter(self._sample, text, routes).options(goal.k, goal.required, weights))
+            self._keep(TextRouter(self._sample, text, routes).options(goal.k, goal.required, weights, self._sift))
+
+    def _sift(self, accuracies: Floats, costs: Floats) -> Indices:
+        """Those that no other beats on both counts; or in a quick search, the two of them that could be chosen."""
+        best, goal = proposals.frontier(accuracies, costs), self._goal
+        if not self._quick:
+            return best
+        best = best[costs[best] <= goal.max_cost]
+        enough = best[accuracies[best] >= self._floor] if goal.tolerance is not None else best[:0]
+        return enough[:2] if len(enough) else best[-2:]
 
     def _keep(self, options: Iterable[Option]) -> None:
         self._options |= {(repr(each.policy.routes), bool(each.policy.by_text), each.cost): each for each in options}

@@ -59,7 +59,7 @@ def test_the_decision_comes_first_in_the_terminal_the_report_and_the_export(tmp_
         f"{1000 * holdout['cost']:.2f}",
         "20.00",
         share,
-        f"{holdout['latency']['p95']:.2f} s",
+        f"{holdout['latency']['p95']:.2f}",
     ):
         assert figure in printed
         assert figure in page.partition("Accuracy against cost")[0]
