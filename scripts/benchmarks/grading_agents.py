@@ -50,11 +50,20 @@ def evalplus(folder: Path) -> Iterator[Published]:
     """Its grades on the base tests, which are those of HumanEval and, but for a few, of the sanitized MBPP."""
     if not (home := folder / "evalplus").exists():
         return
-    tasks = {task["task_id"]: task for task in rows(home / "HumanEval.jsonl")}
+    tasks = {task["task_id"]: task for task in rows(folder / "HumanEval.jsonl")}
     tasks |= {f"Mbpp/{task['task_id']}": task for task in json.loads((home / "sanitized-mbpp.json").read_text())}
     for path in sorted(home.glob("*/*_eval_results.json")):
         for name, (first, *_) in json.loads(path.read_text())["eval"].items():
             yield Published(f"{path.stem} {name}", tasks[name], first["solution"], first["base_status"] == "pass")
+
+
+def openai_harness(folder: Path) -> Iterator[Published]:
+    """What HumanEval's own harness wrote, for whichever models people ran it on."""
+    paths = sorted(folder.glob("human-eval/**/*_results.jsonl"))
+    tasks = {task["task_id"]: task for task in rows(folder / "HumanEval.jsonl")} if paths else {}
+    for path, row in ((path, row) for path in paths for row in rows(path)):
+        source = f"{path.relative_to(folder)} {row['task_id']}"
+        yield Published(source, tasks[row["task_id"]], row["completion"], row["passed"])
 
 
 def _mapcoder(folder: Path, benchmark: str) -> Iterator[Published]:
@@ -106,7 +115,7 @@ async def grade(section: dict[str, Any], case: Published, turns: asyncio.Semapho
 async def main(folder: Path, out: Path | None) -> None:
     differing, turns = [], asyncio.Semaphore(2)
     print("| Replies | Count | Published as right | Tasks refused | Only esel passes | Only esel fails | Disagrees |")
-    for read in (bfcl, evalplus, human_eval, mbpp, apps, leetcode):
+    for read in (bfcl, openai_harness, evalplus, human_eval, mbpp, apps, leetcode):
         section = TOOL_CALLS if read is bfcl else CODE
         if not (cases := list(read(folder))):
             continue
