@@ -27,7 +27,7 @@ from esel.serving.referee import Referee
 from esel.serving.server import ServerLimits
 from esel.serving.service import Service
 from esel.serving.spending import Allowance, Purse
-from esel.serving.system import open_system
+from esel.serving.plan import open_system
 
 MOST_FILES = 1 << 16
 YOUNG_OBJECTS = 50_000  # between collections; the usual 700 is less than a few open requests hold
@@ -59,15 +59,9 @@ def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any
     )
     if settings.budget_file and not allowance:
         raise InputError("--budget-file is only for --budget.")
-    system = open_system(path, settings.config, has_checker=bool(settings.checker))
-    if not settings.checker and (settings.checker_concurrency or settings.checker_timeout):
-        raise InputError("--checker-concurrency and --checker-timeout are only for --checker.")
-    checker = (
-        CheckerFlags(settings.checker, settings.checker_concurrency, settings.checker_timeout)
-        if settings.checker
-        else None
-    )
-    service = Service(system, Referee(system, checker), _log)
+    flags = CheckerFlags(settings.checker, settings.checker_concurrency, settings.checker_timeout)
+    system, signals = open_system(path, settings.config, flags)
+    service = Service(system, Referee(system, signals), _log)
     for name, model in service.roster.models.items():
         check_credentials(model, service.roster.places[name])
     with ExitStack() as stack:
@@ -77,7 +71,7 @@ def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any
                 raise InputError("\n".join(f"{gap} --budget needs it." for gap in gaps))
             file = settings.budget_file or system.folder / "spending.sqlite"
             service.purse = stack.enter_context(closing(Purse(allowance, file, service.cheapest_call)))
-        notes = [service.referee.description, *system.notes]
+        notes = [system.description, *system.notes]
         for text in (*notes, spending := _about_spending(service)):
             _log(text)
         cluster = None
@@ -89,8 +83,8 @@ def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any
         about = {
             "url": f"http://{f'[{host}]' if ':' in host else host or '0.0.0.0'}:{listener.getsockname()[1]}/v1",
             "model": system.name,
-            "method": service.referee.method,
-            "members": system.committee,
+            "method": system.method,
+            "members": system.members,
             "fields": service.reader.text_fields,
             "needs_key": bool(callers.key),
             "budget": allowance and {"dollars": as_dollars(allowance.money), "period": allowance.period},

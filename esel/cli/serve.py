@@ -15,7 +15,7 @@ SERVING = {
     "port": text_flag("P", "The port, or 0 for any that is free. [default: 8400]"),
     "checker": text_flag(
         "MODULE:FUNCTION",
-        "Ask one member after another until this function accepts an answer. Or `code`, to run the request's tests.",
+        "Ask in turn until this function, or `code`, accepts an answer. It is first tried on the run's replies.",
     ),
     "checker_concurrency": text_flag("N", "Run this many checks at once. [default: 1]"),
     "checker_timeout": text_flag("SECONDS", "End a check that takes longer. [default: 60]"),

@@ -4,25 +4,25 @@ import asyncio
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Protocol
 
 from esel.core.calls import Answer, Response
-from esel.core.errors import EselError, InputError, describe
+from esel.core.errors import InputError
 from esel.core.inputs.records import Record, is_blank
 from esel.core.inputs.templates import Template
 from esel.core.outcomes import Verdict
-from esel.core.policy import Ballot, Decision, Policy, Read, Route, Scale
+from esel.core.policy import Ballot, Decision, Read, Route
 from esel.models.config.models import FunctionJudge
 from esel.models.config.sources import Sources
-from esel.models.graders.ballots import answer_ballot, graded_part
+from esel.models.graders.ballots import answer_ballot
 from esel.models.graders.text import final_answer
 from esel.models.graders.tool_calls import NO_CALL, canonical
 from esel.models.judging.judge import Judge
-from esel.models.processes import CallFailed, CallRaised
-from esel.serving.checker import CheckerFlags, ServedChecker
+from esel.models.signals import RequestText
+from esel.serving.checker import Signals
 from esel.serving.errors import invalid
-from esel.serving.system import NO_GRADER, WAY_FORWARD, System
+from esel.serving.system import NO_GRADER, System
 from esel.serving.tasks import ServedTask
 
 SHORT_REPLY, REPLIES_REMEMBERED = 200, 1024  # short replies recur, and reading one can take as long as a call
@@ -37,83 +37,41 @@ class RequestCalls(Protocol):
 
 
 class Referee:
-    """Owns the policy, and its checker or its judge."""
+    """Owns the policy, and the source of its signals or its judge."""
 
-    method: str
-    description: str  # a sentence, for whoever starts the server
-
-    def __init__(self, system: System, flags: CheckerFlags | None) -> None:
-        self._config = system.setup.config
-        self._checker = flags and ServedChecker(system.setup, flags)
-        self.policy = self._policy(system, flags)
-        self.members = self.policy.members
+    def __init__(self, system: System, signals: Signals | None) -> None:
+        setup = system.setup
+        self._config, self._signals = setup.config, signals
+        self.policy, self.members, self.method = system.policy, system.members, system.method
+        self._text = RequestText(setup) if self.policy.needs_text else None
         self._groups = {group.casefold(): group for route in self.policy.routes for group in route.groups}
         self._remembered = lru_cache(REPLIES_REMEMBERED)(self._read_text)
         self.judge: Judge | None = None
         self.fields: Sequence[str] = ()  # of a task, beyond those of the prompts
         self._no_reference: dict[str, None] = {}
-        if any(route.kind == "knockout" for route in self.policy.routes):
-            self._find_judge(system)
+        if (judge := self._config.judge) and any(route.kind == "knockout" for route in self.policy.routes):
+            place = setup.file.place("judge")
+            self.judge = Judge(judge, self._config.models, [], setup.variables, setup.folder, place, Sources({}))
+            if not isinstance(judge, FunctionJudge):
+                criteria = Template(judge.criteria or "", place, setup.variables).fields
+                self.fields = [judge.input.partition(".")[0], *criteria]
+                self._no_reference = dict.fromkeys(filter(None, [judge.reference]))  # a real request has none
         if not system.knows_scorer and any(route.compares_answers for route in self.policy.routes):
             system.notes.append(NO_GRADER)
 
-    def _policy(self, system: System, flags: CheckerFlags | None) -> Policy:
-        members, measured = system.committee, system.result.policy
-        self.method = "policy" if measured else "vote"
-        if flags:
-            self.method = "cascade"
-            self.description = f"It asks {', then '.join(system.members)}, until {flags.function} accepts an answer."
-            if measured:
-                self.description += " This replaces the result's policy, so the result's figures do not apply."
-            return Policy(_until_accepted(system.members))
-        if system.replaces_vote:
-            self.description = (
-                f"Every request goes to {members[0]}, which did better alone than a vote of the committee. If a "
-                "function can tell a right answer, give it as --checker, and the committee is served."
-            )
-        elif len(members) == 1:
-            self.description = f"Every request goes to {members[0]}."
-        elif measured:
-            self.description = f"It plays the result's policy over {', '.join(members)}."
-        elif system.result.feedback == "pairwise":
-            self.method = "judge"
-            self.description = f"It asks {', '.join(members)}, and the judge picks the best reply."
-            return Policy(Route(members, kind="knockout"))
-        else:
-            self.description = (
-                f"The committee ({', '.join(members)}) was chosen for coverage, and is served as a vote, which is "
-                "right less often than its coverage. If a function can tell a right answer, give it as --checker."
-            )
-        return measured or Policy.vote(members)
-
-    def _find_judge(self, system: System) -> None:
-        setup, config = system.setup, system.judge
-        if config is None:
-            lack = "the config has none" if system.knows_scorer else "its folder does not record that judge"
-            raise InputError(
-                f"This committee was chosen by a judge, and {lack}. "
-                f"{WAY_FORWARD} Or give --checker, to pick a reply with a function of your own."
-            )
-        place = setup.file.place("judge")
-        self.judge = Judge(config, self._config.models, [], setup.variables, setup.folder, place, Sources({}))
-        if not isinstance(config, FunctionJudge):
-            criteria = Template(config.criteria or "", place, setup.variables).fields
-            self.fields = [config.input.partition(".")[0], *criteria]
-            self._no_reference = dict.fromkeys(filter(None, [config.reference]))  # a real request has none
-
     def close(self) -> None:
-        if self._checker:
-            self._checker.close()
+        if self._signals:
+            self._signals.close()
 
     def route(self, task: ServedTask) -> Route:
         """Raises ApiError, before any call, if the request lacks what the checker or the judge needs."""
         group = task.group
         if group is not None and not any(group in route.groups for route in self.policy.routes):
             group = self._groups.get(group.casefold())
-        route = self.policy.route(group, task.text)
+        route = self.policy.route(group, self._text and self._text.of(task.opening))
         try:
-            if route.kind == "cascade" and self._checker:
-                self._checker.about(task.record)
+            if route.kind == "cascade" and self._signals:
+                self._signals.require(task.record)
             elif route.kind == "knockout":
                 self._judge_on(task)
         except InputError as error:
@@ -124,7 +82,7 @@ class Referee:
         """What the client is told of the decision."""
         if route.compares_answers:
             return {"answer": decision.answer}
-        if self._checker and route.kind == "cascade" and (step := Read(decision.member or "")) in steps:
+        if self._signals and self._signals.checker and (step := Read(decision.member or "")) in steps:
             return {"accepted": steps[step] == 1}
         return {}
 
@@ -132,6 +90,8 @@ class Referee:
 
     def first_ballot(self, task: ServedTask, route: Route, answer: Answer) -> Ballot:
         """With tools, the first question is what to call. Replies that call nothing agree on that, in any words."""
+        if route.kind == "cascade":  # whose signal says what a reply is worth
+            return REPLIED if _is_as_asked(task, answer) else None
         if answer.truncated and self._config.on_truncation != "grade":
             return None
         if not route.compares_answers:
@@ -158,17 +118,8 @@ class Referee:
     # Signals and verdicts
 
     async def signal(self, task: ServedTask, answer: Answer, calls: RequestCalls) -> float | None:
-        if not self._checker:
-            return answer.logprob
-        if not (text := graded_part(answer.as_text, task.marker)):
-            return None
-        try:
-            return await self._checker.score(text, task.record)
-        except CallRaised as error:  # its text may tell of the tests, or of this machine
-            calls.failed("the checker", "raised an exception", str(error))
-        except (CallFailed, EselError, ValueError, RecursionError) as error:
-            calls.failed("the checker", str(error) if isinstance(error, CallFailed) else "failed", describe(error))
-        return None
+        assert self._signals
+        return await self._signals.of(task.record, answer, partial(calls.failed, "the checker"))
 
     def _judge_on(self, task: ServedTask) -> Judge:
         assert self.judge
@@ -186,12 +137,6 @@ class Referee:
             if end.value.verdict is Verdict.UNDECIDED and end.value.answer:  # a call that failed is on record already
                 calls.failed("the judge", end.value.reason)
             return end.value.verdict is Verdict.BETTER
-
-
-def _until_accepted(members: list[str]) -> Route:
-    """If none is accepted, the best scored is returned. Of those that score 0 it is the last, which can then stream."""
-    scales = [Scale([0, 1], [1e-9 * (member == members[-1]), 1]) for member in members]
-    return Route(members, kind="cascade", stops=[1] * (len(members) - 1), scales=scales)
 
 
 def _wants_json(task: ServedTask) -> bool:

@@ -1,24 +1,23 @@
-"""What a run folder says to serve: the result, and the config of its members."""
+"""A policy that is served, and what a run folder or a config says of how to call its members."""
 
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from esel.core.errors import InputError, suggest
 from esel.core.inputs.yaml_file import YamlFile
+from esel.core.policy import Policy
 from esel.core.redaction import Redactor
-from esel.core.result import Result
-from esel.models.config.models import FunctionJudge, JudgeConfig
+from esel.models.config.models import FunctionJudge
 from esel.models.config.project import Setup
 from esel.models.config.stored import LACKING, read_stored_config, stored_config_path
-from esel.selection.results.shipped import worse_vote
 from esel.store.details import Deployment
 from esel.store.ledger import ledger_path
 from esel.store.ledger_reading import open_read_only
-from esel.store.runs import CONTRADICTED, FinishedRun, open_run
+from esel.store.runs import FinishedRun
 
 WAY_FORWARD = "Give --config with the config that it was run from."
 NO_GRADER = (
@@ -33,13 +32,13 @@ EARLIER_TIMES = 50
 @dataclass(frozen=True)
 class System:
     folder: Path
-    result: Result
-    members: list[str]  # in the order of the cheapest cascade, where a report has worked that out
+    policy: Policy
+    method: str  # as clients are told
+    description: str  # a sentence, for whoever starts the server
     setup: Setup
     notes: list[str]
-    knows_scorer: bool = True  # `setup` has the run's grader or judge
-    replaces_vote: bool = False  # its one member is the best single candidate, which beat the committee's vote
-    times: Mapping[str, list[float]] = field(default_factory=dict)  # of some of each member's calls in the run
+    times: Mapping[str, list[float]]  # of some of each member's calls in the run
+    knows_scorer: bool  # `setup` has the run's grader or judge
 
     @property
     def name(self) -> str:
@@ -47,47 +46,25 @@ class System:
         return self.folder.resolve().name
 
     @property
-    def committee(self) -> list[str]:
-        """The members, in the order of the result."""
-        return self.members if self.replaces_vote else [member.name for member in self.result.members]
-
-    @property
-    def judge(self) -> JudgeConfig | None:
-        """One that compares answers. One that checks them against a reference is of no use without it."""
-        return self.setup.config.judge if self.setup.config.grader is None else None
+    def members(self) -> list[str]:
+        return self.policy.members
 
 
-def open_system(path: Path, config: Path | None = None, *, has_checker: bool = False) -> System:
-    """`path` is a run folder or one of its results. `config` replaces the copy of the config that the folder has."""
-    run = open_run(path)
-    if run.result.verdict == "contradicted":
-        raise InputError(f"{path}: {CONTRADICTED} The report says why.")
-    members = [member.name for member in run.result.members]
-    if run.details and run.details.serving:
-        members = run.details.serving.cascade.order
-    if has_checker or run.result.policy or not ((shipped := run.result.shipped) and worse_vote(shipped)):
-        return _system(path, run, members, config)
-    best, has_copy = shipped.best_single, config is None and stored_config_path(run.details_file).exists()
-    with suppress(InputError):
-        if best in members or has_copy:  # or else nothing records how it was called
-            return replace(_system(path, run, [best], config), replaces_vote=True)
-    system = _system(path, run, members, config)
-    system.notes.extend(worse_vote(shipped))
-    return system
-
-
-def _system(path: Path, run: FinishedRun, members: list[str], config: Path | None) -> System:
-    folder, stored = run.folder, stored_config_path(run.details_file)
-    if config is None and not stored.exists():
-        return System(folder, run.result, members, _from_deployments(run), [], knows_scorer=False)
-    if config is None:
-        system = System(folder, run.result, members, read_stored_config(stored), [], times=_times(run, members))
-        if masked := _masked(system):
-            raise InputError(f"{path}: a key or a key's command for {masked} is not kept in the folder. {WAY_FORWARD}")
-        return system
-    setup, knows_scorer = _given_config(config, members)
-    system = System(folder, run.result, members, setup, [], knows_scorer, times=_times(run, members))
-    system.notes.extend(_changes(system, run.deployments, config))
+def system_of(path: Path, run: FinishedRun, policy: Policy, config: Path | None) -> System:
+    """The policy, with what is needed to call its members."""
+    members, stored = policy.members, stored_config_path(run.details_file)
+    if config:
+        setup, knows_scorer = _given_config(config, members)
+    else:
+        setup, knows_scorer = (read_stored_config(stored), True) if stored.exists() else (_from_deployments(run), False)
+    method, description = "policy" if run.result.policy else "vote", f"Every request goes to {members[0]}."
+    system = System(run.folder, policy, method, description, setup, [], _times(run, members), knows_scorer)
+    if absent := [member for member in members if member not in setup.pairings]:
+        raise InputError(f"{path}: the folder does not record how to call {absent[0]}. {WAY_FORWARD}")
+    if config:
+        system.notes.extend(_changes(system, run.deployments, config))
+    elif masked := _masked(system, has_judge=run.result.feedback == "pairwise" and len(members) > 1):
+        raise InputError(f"{path}: a key or a key's command for {masked} is not kept in the folder. {WAY_FORWARD}")
     return system
 
 
@@ -121,7 +98,7 @@ def _times(run: FinishedRun, members: Sequence[str]) -> dict[str, list[float]]:
     return {}
 
 
-def _masked(system: System) -> str | None:
+def _masked(system: System, *, has_judge: bool) -> str | None:
     """A part that is needed, and from which something was left out."""
     setup = system.setup
     parts = {
@@ -130,7 +107,7 @@ def _masked(system: System) -> str | None:
     }
     everything = {
         **parts,
-        "the judge": _judge_sections(system),
+        "the judge": _judge_sections(system) if has_judge else None,
         "vars or sampling": (setup.variables, setup.config.sampling),
     }
     return next((name for name, part in everything.items() if LACKING in repr(part)), None)
@@ -138,7 +115,7 @@ def _masked(system: System) -> str | None:
 
 def _judge_sections(system: System) -> list[object]:
     """A judge that shares a candidate's model is called with that model's key, whether or not it is a member."""
-    if (judge := system.judge) is None or isinstance(judge, FunctionJudge):
+    if (judge := system.setup.config.judge) is None or isinstance(judge, FunctionJudge):
         return [judge]
     shared = [model for model in system.setup.config.models.values() if judge.shares_engine_with(model)]
     return [judge, *(model.model_copy(update={"prompts": None}) for model in shared[:1])]

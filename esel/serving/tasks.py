@@ -54,7 +54,7 @@ class ServedTask:
     record: Record
     marker: str
     group: str | None
-    text: str  # what a router reads: the first user message, which every later turn of the conversation repeats
+    opening: Record  # as it was at the conversation's first turn. A router reads this, so every turn takes one route.
     has_tools: bool
     _asking: dict[str, _Asking]
     _rendered: dict[Prompt, Request]
@@ -126,7 +126,9 @@ class TaskReader:
             except InputError as error:
                 fault = str(error)
                 continue
-            first = text_and_images(turns[users[0]]["content"])[0] if users else self._text_of(record)
+            first = record
+            if filled and len(users) > 1:
+                first = Record(PLACE, fields | {filled: text_and_images(turns[users[0]]["content"])[0]})
             has_tools = self._samples_tools or "tools" in chat.options or any(map(given.get, self._tools))
             return ServedTask(chat, record, marker, group, first, has_tools, self._asking, rendered)
         if len(missing) > 1:
@@ -166,10 +168,6 @@ class TaskReader:
         return Request(
             with_system_merged(messages, task) if prompt.merges_system else messages, {"tools": tools} if tools else {}
         )
-
-    def _text_of(self, record: Record) -> str:
-        """For a request that has only fields."""
-        return "\n".join(_texts({name: record.fields.get(name) for name in self.text_fields}))
 
     def _check(self, given: dict[str, Any]) -> None:
         """Images and conversations under `fields` are held to the same rules as those in messages."""

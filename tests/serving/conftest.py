@@ -3,6 +3,7 @@ from dataclasses import replace
 import pytest
 
 from esel.api.outputs import write_result
+from esel.core.result import RouteShare
 from tests.support.endpoint import refusal
 from tests.support.projects import Project
 from tests.support.reports import finish
@@ -41,4 +42,9 @@ def trio(project, endpoint):
 @pytest.fixture
 def with_policy(project):
     """Puts this policy in the finished run's result."""
-    return lambda policy: write_result(project.out, replace(project.run(), policy=policy), project.workload())
+
+    def put(policy):
+        shares = [RouteShare(1 / len(policy.routes), "some") for _ in policy.routes if policy.by_text]
+        write_result(project.out, replace(project.run(), policy=policy, routes=shares), project.workload())
+
+    return put

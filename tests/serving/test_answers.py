@@ -1,14 +1,15 @@
 """What a client gets, for each way of picking a reply."""
 
-import json
 from dataclasses import replace
 
 import openai
 import pytest
+from aiohttp import web
 
 from esel.api.outputs import write_result
 from esel.core.policy import Policy, Route
 from esel.core.result import Shipped
+from tests.support.commands import invoke
 from tests.support.endpoint import completion, refusal
 from tests.support.judging import fair, judged_project, replaying
 from tests.support.reports import finish
@@ -138,11 +139,10 @@ def test_a_policy_is_played_by_the_requests_group(project, endpoint, trio):
 
 def test_a_checker_makes_it_a_cascade(project, trio):
     (project.folder / "checks.py").write_text(CHECKS)
-    members, replies = trio()
-    order = json.loads(next(project.out.glob("details/*.json")).read_text())["serving"]["cascade"]["order"]
+    order, replies = trio()
 
     def ask(*texts):
-        replies(*(texts[order.index(member)] for member in members))
+        replies(*texts)
         reply = server.chat("yes")
         return text_of(reply), reply["esel"]["asked"], reply["esel"]["accepted"], reply["esel"]["failed"]
 
@@ -161,6 +161,7 @@ def test_a_checker_makes_it_a_cascade(project, trio):
 
 
 def test_the_code_checker_runs_a_requests_tests_confined(project, trio):
+    project.tasks = [task | {"test": "assert double(1) == 2"} for task in project.tasks]
     members, replies = trio()
     (notes := project.folder / "notes").write_text("mine")
     right = "def double(n):\n    return 2 * n\n"
@@ -214,3 +215,43 @@ def test_the_best_single_candidate_is_served_where_it_beat_the_vote(project, end
     (project.folder / "checks.py").write_text(CHECKS)
     with served(project.out, checker="checks:passes") as server:
         assert server.about["members"] == result.committee
+
+
+@pytest.mark.parametrize("in_config", [False, True])
+@pytest.mark.parametrize("is_good", [True, False])
+def test_a_checker_is_measured_before_it_is_served(project, endpoint, in_config, is_good):
+    (project.folder / "own.py").write_text(f"def ok(answer, task): return ('It is' in answer) == {is_good}")
+    project.tasks = [{"id": n, "question": f"Say #{n}", "gold": str(n)} for n in range(60)]
+    project.config |= {"holdout": 0.5, "holdout_members": "all", "holdout_budget": "100%"}
+    project.config |= {"checker": {"type": "python", "function": "own:ok"}} if in_config else {}
+    result = finish(project).result
+    endpoint.reset()
+    with served(project.out, **{} if in_config else {"checker": "own:ok"}) as server:
+        assert (server.about["method"] == "cascade", endpoint.calls) == (is_good, [])
+        if is_good and not in_config:
+            assert (
+                f"{result.holdout.tasks} held-out tasks, the cascade with own:ok gets {result.holdout.value:.1%}"
+                in str(server.about)
+            )
+    if not in_config:
+        (project.folder / "tasks.jsonl").unlink()
+        said = invoke("serve", project.out, "--checker", "own:ok", code=2).stderr
+        assert "cannot be tried on the run's replies" in " ".join(said.split())
+
+
+def test_a_cascade_stops_on_confidence_and_needs_a_source_of_signals(project, endpoint, trio, with_policy):
+    def sure(logprob):
+        def script(call):
+            choice = {"message": {"content": "So."}, "logprobs": {"content": [{"logprob": logprob}]}}
+            return web.json_response({"choices": [choice if call.body["logprobs"] else {}]})
+
+        return script
+
+    (a, b, _), replies = trio()
+    with_policy(Policy(Route([a, b], kind="cascade", stops=[-0.5])))
+    assert "confidence: logprobs" in " ".join(invoke("serve", project.out, code=2).stderr.split())
+    project.config["confidence"] = "logprobs"
+    with served(project.out, config=project.write()) as server:
+        for logprob, asked in ((-0.4, [a]), (-0.6, [a, b])):
+            replies(*[sure(logprob)] * 3)
+            assert server.chat("?")["esel"]["asked"] == asked

@@ -32,16 +32,16 @@ def texts(chunks):
 @pytest.mark.parametrize("kind", ["one model", "a route", "a fallback", "a cascade"])
 def test_the_first_token_comes_before_the_last_is_made(project, trio, with_policy, kind):
     (project.folder / "checks.py").write_text("def passes(answer, task): return False")
-    (a, _, c), replies = trio()
+    project.config["checker"] = {"type": "python", "function": "checks:passes"}
+    (a, b, c), replies = trio()
     routes = {"one model": [Route([c], [1])], "a fallback": [Route([a, c], [2, 1])]}
     routes["a route"] = [Route([a], [1]), [Route([c], [1], groups=["Thai"])]]
-    if kind in routes:
-        with_policy(Policy(*routes[kind]))
+    routes["a cascade"] = [Route([a, b, c], kind="cascade", stops=[1, 1])]
+    with_policy(Policy(*routes[kind]))
     gate = threading.Event()
     last = gated(gate, chunk(content=" two"), chunk("stop"))
     replies(*[lambda call: last(call) if call.body.get("stream") else "" if kind == "a fallback" else "No."] * 3)
-    settings = {"checker": "checks:passes"} if kind == "a cascade" else {}
-    with served(project.out, **settings) as server, server.openai as client:
+    with served(project.out) as server, server.openai as client:
         asked = {"stream": True, "extra_body": {"fields": {"group": "thai"}}, "timeout": 30}
         chunks = client.chat.completions.create(**HI, **asked)
         assert next(chunks).choices[0].delta.content == "One"

@@ -18,15 +18,12 @@ def spelling(answer: str) -> str:
     return trim(fold(answer))
 
 
-def ballot(
-    grader: Rule | Custom | ModelGraded | None, reply: str | None, marker: str = "", *, cut_off: bool = False
-) -> str | None:
+def ballot(grader: Rule | Custom | ModelGraded | None, reply: str | None, marker: str = "") -> str | None:
     """The reply's answer, spelt so that equal answers are equal, or None to abstain. No right answer is needed.
 
-    `grader` is that section of the config, and `marker` is its marker as rendered for this task. `cut_off` says that
-    the reply was truncated and the config's `on_truncation` is not `grade`.
+    `grader` is that section of the config, and `marker` is its marker as rendered for this task.
     """
-    if cut_off or not (text := graded_part(reply, marker)):
+    if not (text := graded_part(reply, marker)):
         return None
     # Without `gold`, a pattern's match is the verdict itself, which a vote must not see.
     if not isinstance(grader, Rule) or isinstance(grader, Containing) or grader.gold is None:
