@@ -23,11 +23,11 @@ from esel.models.replicas.scheduler import Cluster
 from esel.serving.checker import CheckerFlags
 from esel.serving.guards import Callers, listen, server_key
 from esel.serving.lifecycle import ServerOptions, run_server
+from esel.serving.plan import open_system
 from esel.serving.referee import Referee
 from esel.serving.server import ServerLimits
 from esel.serving.service import Service
 from esel.serving.spending import Allowance, Purse
-from esel.serving.plan import open_system
 
 MOST_FILES = 1 << 16
 YOUNG_OBJECTS = 50_000  # between collections; the usual 700 is less than a few open requests hold

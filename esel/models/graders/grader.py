@@ -1,6 +1,7 @@
 """A grader bound to its tasks. Building one checks every task, so that no fault waits until money is spent."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from esel.models.graders.code import Code, CodeRunner
 from esel.models.graders.custom import Custom
 from esel.models.graders.mathematics import Math
 from esel.models.graders.pool import Pool, Slot, cores
+from esel.models.graders.proof import prove
 from esel.models.graders.text import final_answer, has_channels
 from esel.models.processes import FunctionProcess, NamedFunction
 
@@ -59,7 +61,7 @@ class Grader:
             elif isinstance(config, Code):
                 self.open_slot = partial(CodeRunner, config, place)
             version = {"version": config.version} if config.version else {}
-            self._rule = digest(config.model_dump(exclude_defaults=True, exclude={"concurrency"}) | version)
+            self._rule = digest(config.model_dump(exclude_defaults=True, exclude={"concurrency", "prove"}) | version)
             self._targets = [config.targets(task) for task in tasks]
         self.concurrency: int = getattr(config, "concurrency", 1) or cores()
         self.identity = digest([self._rule, self._markers, self._targets, *limits])
@@ -68,9 +70,12 @@ class Grader:
         return vars(self) | {"_pool": None}
 
     def check(self) -> None:
-        """Raises InputError if it could grade nothing on this machine."""
+        """Raises InputError if it could grade nothing on this machine, or misgrades replies whose grades are known."""
         if isinstance(self._config, Code):
             CodeRunner(self._config, self._place).check()
+        if isinstance(self._config, Rule) and self._config.prove:
+            with closing(self):
+                prove(self._config, self._tasks, self._markers, self.grade, self._place)
 
     def key(self, task: int, reply: str | None) -> str | None:
         """Where to file the verdict. Only those of child processes are filed, since they may be slow or unsteady."""
