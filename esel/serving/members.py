@@ -75,6 +75,16 @@ class Member:
             self._count(call, response)
         return response
 
+    async def ask_unless_hopeless(self, call: MemberCall) -> Response:
+        """For the judge, for whom nobody can stand in, and without whom there is still a reply."""
+        task, deadlines = asyncio.create_task(self.ask(call)), self.vitals.whole.deadlines(call.began, ())
+        try:
+            await asyncio.wait([task], timeout=deadlines.hopeless - call.began)
+        except asyncio.CancelledError:
+            task.cancel()
+            raise
+        return task.result() if task.done() else self.leave_behind(call, task, deadlines.overdue)
+
     async def _with_retries(self, call: MemberCall) -> Response:
         tries = dict.fromkeys(RETRIES, 0)
         while isinstance(response := await self._attempt(call), Failure):
@@ -153,12 +163,15 @@ class Member:
         elif response.code != OVER_BUDGET:
             vitals.failed(counts=response.fault is not Fault.THROTTLED)
 
-    def watch(self, task: asyncio.Task[Response]) -> None:
-        """Keep the oldest, which may yet show that the member is only slow, and the newest, which may show it back."""
+    def leave_behind(self, call: MemberCall, task: asyncio.Task[Response], overdue_at: float) -> Failure:
+        """The oldest such call goes on, which may show that the member is only slow, and so do the newest few."""
+        self.vitals.was_late(overdue_at)
+        self.metrics.late += 1
         self._watched = deque(each for each in (*self._watched, task) if not each.done())
         if len(self._watched) > WATCHED_CALLS:
             self._watched[1].cancel()
             del self._watched[1]
+        return Failure(Fault.TRANSIENT, f"it was late, after {time.monotonic() - call.began:.2f} s")
 
     async def close(self) -> None:
         for task in self._watched:

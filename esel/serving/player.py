@@ -263,12 +263,8 @@ class Player:
             self._news.set_result(None)
 
     def _go_on_without(self, name: str) -> None:
-        member, overdue = self._members[name], self._deadlines(name).overdue
-        late = self._open.pop(name)
-        member.vitals.was_late(overdue)
-        member.metrics.late += 1
-        member.watch(late.task)
-        self._take(name, Failure(Fault.TRANSIENT, f"it was late, after {time.monotonic() - late.call.began:.2f} s"))
+        overdue, late = self._deadlines(name).overdue, self._open.pop(name)
+        self._take(name, self._members[name].leave_behind(late.call, late.task, overdue))
 
     def _leave(self, but: str | None = None) -> None:
         for name in [name for name in self._open if name != but]:
@@ -284,7 +280,7 @@ class Player:
         if judge.vitals.is_down and not judge.vitals.takes_probe():
             response: Response = DOWN
         else:
-            response = await judge.ask(call)
+            response = await judge.ask_unless_hopeless(call)
         self._note(JUDGE_QUEUE, response)
         return response
 

@@ -53,7 +53,13 @@ def read_responses(body: dict[str, Any]) -> ChatRequest:
         "reasoning_effort": reasoning.get("effort"),
         "logprobs": LOGPROBS in body.get("include", ()) or bool(chat.get("top_logprobs")) or None,
     }
-    return read_chat({key: value for key, value in chat.items() if value is not None})
+    request = read_chat({key: value for key, value in chat.items() if value is not None})
+    for name, taken in {"reasoning": ("effort",), "text": ("format", "verbosity")}.items():
+        for key in (key for key, value in body.get(name, {}).items() if value is not None and key not in taken):
+            if key not in ("summary", "generate_summary"):  # the reasoning itself is given in its place
+                raise unsupported(f"{name}.{key}", "chat completions, which the members speak, have no such setting.")
+            request.ignored.append(f"{name}.{key}")
+    return request
 
 
 def _messages(items: list[dict[str, Any]]) -> Messages:

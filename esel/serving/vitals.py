@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple
 TIMES_KEPT, FEW_TIMES, MANY_TIMES = 256, 5, 30
 TAIL, MARGIN = 0.98, 1.25  # a call is late at this multiple of this quantile
 OVERDUE = 3  # times that
+GRACE_SECONDS = 0.05  # the least that a call is given after another member has replied
 PATIENCE_SECONDS = 10  # the least for a call that nobody can stand in for
 STRIKES = 3  # in a row, with no answer between them
 FIRST_PROBE_SECONDS, LAST_PROBE_SECONDS = 1, 16
@@ -65,7 +66,7 @@ class Pace:
         is_sure = bool(peers) and self._added >= MANY_TIMES
         since = max([began, *(peer.ended for peer in peers)])
         return Deadlines(
-            max(began + late, min(peer.ended for peer in peers) + 0.05 if peers else began + 1),
+            max(began + late, min(peer.ended for peer in peers) + GRACE_SECONDS if peers else began + 1),
             max(began + overdue, since + (0.25 if is_sure else 3)),
             began + max(OVERDUE * overdue, PATIENCE_SECONDS),
         )

@@ -199,6 +199,7 @@ def test_settings_are_passed_on_over_the_measured_ones_or_refused_by_name(projec
             assert server.chat("Hi", 400, **{key: value})["error"]["param"] == key
         for param, asked in {
             "previous_response_id": {"previous_response_id": "resp_1"},
+            "reasoning.mode": {"reasoning": {"mode": "pro"}},
             "background": {"background": True},
             "tools[0]": {"tools": [{"type": "web_search"}]},
             "input[0]": {"input": [{"type": "item_reference", "id": "msg_1"}]},

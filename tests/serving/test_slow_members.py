@@ -16,8 +16,11 @@ from esel.core.policy import Decision, Policy, Read, Route
 from esel.serving import vitals
 from esel.serving.vitals import Pace, Peer, Vitals
 from tests.support.endpoint import chunk, refusal, stream, wait_for
+from tests.support.judging import fair, judged_project, replaying
 from tests.support.projects import wait_until
+from tests.support.reports import finish
 from tests.support.serving import served, text_of
+from tests.support.tables import random_scores
 
 HI = {"model": "any", "messages": [{"role": "user", "content": "yes"}]}
 
@@ -80,6 +83,18 @@ def test_a_cascade_and_a_route_go_on_to_another_member(project, trio, with_polic
             assert server.chat("?")["esel"]["asked"] == [a, b]
             replies(lambda call: refusal(400, "No such tool"), "Fine.", None)
             server.chat("?", 400)
+
+
+def test_a_hung_judge_leaves_the_first_reply(tmp_path, endpoint, monkeypatch):
+    monkeypatch.setattr(vitals, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(vitals, "OVERDUE", 0.1)
+    scores = random_scores(0, 4, 12)
+    endpoint.script, project = replaying(fair(scores)), judged_project(tmp_path, endpoint.url, scores.shape, k=2)
+    first = finish(project).result.committee[0]
+    endpoint.script = replaying(hang)
+    with served(project.out) as server:
+        about = server.chat("Say #1")["esel"]
+        assert (about["member"], about["failed"][0]["member"], server.health()) == (first, "the judge", "degraded")
 
 
 def test_a_failing_member_is_left_out_and_health_says_when_all_are_down(project, endpoint, trio, monkeypatch):

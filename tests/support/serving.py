@@ -17,6 +17,7 @@ import numpy as np
 from esel.api import serve as api
 from esel.core.policy import Policy, Route
 from esel.core.router import Embedding, Router, hashed, packed
+from esel.serving import vitals
 from esel.serving.lifecycle import run_server
 
 
@@ -96,7 +97,8 @@ def served(folder, **settings):
         if isinstance(about := news.get(timeout=300), Exception):
             raise about
     try:
-        yield Client(about, stop)
+        with mock.patch.object(vitals, "GRACE_SECONDS", 0.5):  # so that a busy machine adds no call to a count
+            yield Client(about, stop)
     finally:
         with suppress(RuntimeError):  # it has stopped
             stop()
