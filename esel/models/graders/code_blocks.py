@@ -14,7 +14,7 @@ _LANGUAGE = r"(?i:i?py(?:thon)?(?: ?3[\d.]*)?|pypy3?|code)"
 # that names a language begins the next block.
 _BLOCK = regex.compile(
     rf":\n[ \t]++[rR]?(?:{_TRIPLE})(*SKIP)(?!)"
-    r"|(?P<fence>`{3,}+|~{3,}+)"
+    r"|(?<![`~])(?P<fence>`{3,}+|~{3,}+)"
     rf"(?:[ \t]*+{_LANGUAGE}[ \t]++(?=(?:def|class|import|from) )|(?=(?:def|class|import|from) )"
     r"|(?:(?<=^[ \t]*+[`~]++)[ \t{.]*+(?P<language>[\w+#-]*+)[^\n`]*+|[ \t]*+(?P<language>[\w+#-]*+)[ \t\r]*+)\n)"
     rf"(?P<code>(?:[^`~\"'#]++|{_STRING}|#[^\n]*?(?=(?P=fence)[ \t]*+$|$)|(?!(?P=fence)).)*+)"
@@ -36,9 +36,7 @@ _PROSE = regex.compile(
 )
 _DEFINED = regex.compile(r"^(?:async def|def|class) +(\w+)", regex.M)
 _BOUND = regex.compile(r"^(?:(?:async def|def|class) +(\w+)|(\w+) *(?::[^=\n]+)?=|(?:from \S+ )?import (.+))", regex.M)
-_LOCAL = regex.compile(
-    r"\bdef (\w+)|(?<=\bdef \w+\((?:[^()]*,)? *)(\w+)|\bfor ([\w, ()]+?) in\b|^[ \t]+([\w, ]+?) *=(?!=)", regex.M
-)
+_LOCAL = regex.compile(r"\bdef (\w+)\(([^)]*)|\bfor ([\w, ()]{1,200}?) in\b|^[ \t]++([\w, ]++)=(?!=)", regex.M)
 _USES_STREAMS = regex.compile(r"\b(?:input|stdin|print|stdout|open)\b")
 
 

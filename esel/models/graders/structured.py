@@ -16,7 +16,7 @@ from esel.core.inputs.records import ABSENT, Record, at_path, unpacked
 from esel.core.settings import Names
 from esel.models.graders.builtin import Rule
 from esel.models.graders.tool_calls import (
-    Wanted,
+    WantedCall,
     answers,
     are_variants,
     as_value,
@@ -34,7 +34,7 @@ _STRUCTURE = regex.compile(r'"(?:[^"\\\n]|\\.)*+"|[{}\[\]]|(?P<break>```|~~~|\n\
 _FENCED = regex.compile(r"(?<=(?:```|~~~) ?(?i:json[c5]?)?\s*|<tool_call>\s*)[{\[]")
 _BETWEEN_CALLS = regex.compile(r"[\s,;]*+")
 # A call that is broken or cut short is not a choice to make none.
-_ATTEMPT = regex.compile(r'<tool_call>|<function=|\[TOOL_CALLS\]|"name":[^{}]*"(?:arguments|parameters)":')
+_ATTEMPT = regex.compile(r'<tool_call>|<function=|\[TOOL_CALLS\]|"name":[^{}]{0,200}"(?:arguments|parameters)":')
 
 
 class Json(Rule):
@@ -128,7 +128,7 @@ class Json(Rule):
         except (RecursionError, OverflowError):
             return None
 
-    def matches(self, extracted: str | bool, target: str | list[Wanted] | None) -> bool:
+    def matches(self, extracted: str | bool, target: str | list[WantedCall] | None) -> bool:
         if isinstance(extracted, str) and isinstance(target, list):
             return answers(calls_in(json.loads(extracted), expected=True) or [], target)
         return extracted is not False and target in (None, extracted)
@@ -150,7 +150,7 @@ class Json(Rule):
         return canonical(value)
 
 
-def _ways(gold: Any, *, expected: bool) -> list[list[Wanted]] | None:
+def _ways(gold: Any, *, expected: bool) -> list[list[WantedCall]] | None:
     """A list of lists gives several ways to be right."""
     several = isinstance(gold, list) and gold and all(isinstance(way, list) for way in gold)
     ways = [wanted_in(way, expected=expected) for way in (gold if several else [gold])]

@@ -27,7 +27,7 @@ class ToolCall(NamedTuple):
     arguments: Any  # an object, unless the model wrote something else
 
 
-class Wanted(NamedTuple):
+class WantedCall(NamedTuple):
     """A call that a key asks for."""
 
     name: str
@@ -125,12 +125,12 @@ def _literal(node: ast.expr) -> Any:
         return _CONSTANTS.get(text := ast.unparse(node), text)
 
 
-def wanted_in(gold: Any, *, expected: bool) -> list[Wanted] | None:
+def wanted_in(gold: Any, *, expected: bool) -> list[WantedCall] | None:
     """The calls that a key lists, or None if it is no such key. Raises ValueError if no call could match one."""
     items = gold if isinstance(gold, list) else [gold]
     if items and (expected or isinstance(gold, list)) and all(map(_lists_values, items)):
         wanted = [
-            Wanted(name, _without_nulls(values), True)
+            WantedCall(name, _without_nulls(values), True)
             for item in items
             for name, values in _without_nulls(item).items()
         ]
@@ -143,7 +143,7 @@ def wanted_in(gold: Any, *, expected: bool) -> list[Wanted] | None:
         return None
     if broken := [call.name for call in calls if not isinstance(call.arguments, dict)]:
         raise ValueError(f"has arguments for {broken[0]} that are not a JSON object")
-    return [Wanted(*call) for call in calls]
+    return [WantedCall(*call) for call in calls]
 
 
 def _without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
@@ -162,7 +162,7 @@ def _is_listed(arguments: dict[str, Any]) -> bool:
     return all(isinstance(values, list) for values in arguments.values())
 
 
-def are_variants(wanted: Sequence[Wanted]) -> bool:
+def are_variants(wanted: Sequence[WantedCall]) -> bool:
     """Whether these are one call, with and without some optional arguments."""
     fewest = min(wanted, key=lambda call: len(call.arguments), default=None)
     return fewest is not None and all(
@@ -175,7 +175,7 @@ def are_variants(wanted: Sequence[Wanted]) -> bool:
     )
 
 
-def answers(calls: Sequence[ToolCall], wanted: Sequence[Wanted]) -> bool:
+def answers(calls: Sequence[ToolCall], wanted: Sequence[WantedCall]) -> bool:
     """Whether the calls can be paired off with the wanted ones, in any order."""
     if len(calls) != len(wanted):
         return False
@@ -194,7 +194,7 @@ def answers(calls: Sequence[ToolCall], wanted: Sequence[Wanted]) -> bool:
     return all(place(want, set()) for want in range(len(wanted)))
 
 
-def _fits(call: ToolCall, wanted: Wanted) -> bool:
+def _fits(call: ToolCall, wanted: WantedCall) -> bool:
     # Most providers allow no dot in a name, so it is sent as an underscore.
     if call.name.replace(".", "_") != wanted.name.replace(".", "_") or not isinstance(call.arguments, dict):
         return False
@@ -223,7 +223,7 @@ def _loosely(text: str) -> str:
     return regex.sub(r"[ ,./_*^-]", "", text).lower().replace("'", '"')
 
 
-def example(wanted: Wanted) -> ToolCall:
+def example(wanted: WantedCall) -> ToolCall:
     """A call that is right."""
     return ToolCall(wanted.name, _first_right(wanted.arguments) if wanted.listed else wanted.arguments)
 
