@@ -63,7 +63,8 @@ def openai_harness(folder: Path) -> Iterator[Published]:
     tasks = {task["task_id"]: task for task in rows(folder / "HumanEval.jsonl")} if paths else {}
     for path, row in ((path, row) for path in paths for row in rows(path)):
         source = f"{path.relative_to(folder)} {row['task_id']}"
-        yield Published(source, tasks[row["task_id"]], as_text(row["completion"]), row["passed"])
+        reply = row["completion"]["choices"][0]["text"] if isinstance(row["completion"], dict) else row["completion"]
+        yield Published(source, tasks[row["task_id"]], reply, row["passed"])
 
 
 def _mapcoder(folder: Path, benchmark: str) -> Iterator[Published]:

@@ -77,7 +77,7 @@ def _helpers(blocks: list[str], chosen: int, needed: set[str]) -> tuple[list[str
         return _words(" ".join(map("".join, _BOUND.findall(block)))) - {"as"}
 
     taken, given, needed = {chosen}, bound(blocks[chosen]), needed | _words(blocks[chosen])
-    given |= _words(" ".join(map("".join, _LOCAL.findall(blocks[chosen]))))
+    given |= _words(" ".join(map(" ".join, _LOCAL.findall(blocks[chosen]))))
     for at in [*reversed(range(len(blocks)))] * 2:  # twice, since a helper may need one in its turn
         imports_all = regex.search(r"^from \S+ import \*", blocks[at], regex.M) and at < chosen
         if at not in taken and (imports_all or (bound(blocks[at]) - given) & needed):
