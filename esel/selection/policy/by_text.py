@@ -31,6 +31,9 @@ class TextRouter:
         self._plays, columns = list(map(sample.play, routes)), np.arange(sample.scores.shape[1])
         self._asks = np.array([[name in route.members for name in sample.names] for route in routes])
         credit = self._by_task([sample.credit[each.winner, columns] for each in self._plays])
+        if not sample.signals:  # credit by agreement takes for luck the very exceptions that a router looks for
+            scores = self._by_task([sample.scores[each.winner, columns] for each in self._plays])
+            credit = scores + (credit - scores).mean(axis=1, keepdims=True)
         self._spent = self._by_task([each.cost for each in self._plays])
         known = np.ones(credit.shape, dtype=np.bool_)
         if sample.known is not None:

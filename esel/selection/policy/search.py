@@ -24,7 +24,7 @@ NAMING_CHARGE = 0.01  # of accuracy, for needing a request to name its group whe
 LEAST_SIGNED_GAIN = 0.02
 MEMBER_CHARGE = 0.0003  # of accuracy, for each member after the first
 COST_CHARGE = 0.02  # of accuracy, for each time the cost of the cheapest policy that would do
-ERRORS_FOR_GROUPS = 1
+ERRORS_FOR_GROUPS, ERRORS_WITH_GAPS = 1, 0.4
 CASCADES = 24  # of three members, that are measured exactly
 BEAM, LONGEST_CASCADE = 4, 6
 COST_WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1)  # accuracy given up to save the best single candidate's cost
@@ -236,6 +236,7 @@ class _Search:
     def _cautious(self, option: Option) -> float:
         policy, caution = option.policy, _caution(option)
         errors = caution.for_accuracy if self._goal.tolerance is None else caution.for_cost
+        errors = max(errors, ERRORS_WITH_GAPS) if caution is WITH_THRESHOLDS and self._sample.copies > 1 else errors
         errors = ERRORS_FOR_GROUPS if policy.by_group else errors
         charge = MEMBER_CHARGE * (option.size - 1) + (NAMING_CHARGE if policy.by_group and policy.router else 0)
         return option.accuracy - errors * option.error - charge
