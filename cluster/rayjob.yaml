@@ -22,6 +22,7 @@ spec:
       rayStartParams:
         node-ip-address: $POD_IP
         num-cpus: "0" # it keeps the ledger, and takes no share of a scan
+        num-gpus: "0"
       template:
         metadata: &own_command
           annotations: {ray.io/overwrite-container-cmd: "true"}
@@ -34,8 +35,9 @@ spec:
                 - /bin/bash
                 - -c
                 - ulimit -n 65536; eval "python -m esel_actors.start_node ${KUBERAY_GEN_RAY_START_CMD#ray start}"
-              env: &own_address
-                - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+              env: &no_gpus
+                - &own_address {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+                - {name: NVIDIA_VISIBLE_DEVICES, value: void} # or on a GPU node it would see other pods' GPUs
               envFrom:
                 - secretRef: {name: esel-keys, optional: true} # HF_TOKEN and API keys
               resources:
@@ -64,7 +66,7 @@ spec:
               - name: ray
                 image: *image
                 command: *start
-                env: *own_address
+                env: [*own_address]
                 resources:
                   # A model's `gpus` must fit in one pod.
                   limits: {cpu: "12", memory: 128Gi, nvidia.com/gpu: "1"}
@@ -76,6 +78,7 @@ spec:
         maxReplicas: 32
         rayStartParams:
           node-ip-address: $POD_IP
+          num-gpus: "0"
         template:
           metadata: *own_command
           spec:
@@ -83,7 +86,7 @@ spec:
               - name: ray
                 image: *image
                 command: *start
-                env: *own_address
+                env: *no_gpus
                 resources:
                   limits: {cpu: "16", memory: 32Gi}
                 volumeMounts: *mounts

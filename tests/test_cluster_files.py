@@ -82,6 +82,9 @@ def test_the_job_the_volume_and_the_image_agree():
         pod = group["template"]["spec"]
         assert pod["volumes"][0]["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
         assert group["rayStartParams"]["node-ip-address"] == f"${pod['containers'][0]['env'][0]['name']}"
+        container, hidden = pod["containers"][0], {"name": "NVIDIA_VISIBLE_DEVICES", "value": "void"}
+        has_none = "nvidia.com/gpu" not in container["resources"]["limits"]
+        assert (hidden in container["env"], group["rayStartParams"].get("num-gpus") == "0") == (has_none, has_none)
         mount = pod["containers"][0]["volumeMounts"][0]["mountPath"]
         assert f"--out {mount}/" in job["spec"]["entrypoint"]
         assert f"HF_HOME={mount}/" in image

@@ -22,8 +22,8 @@ from esel.models.config.models import OpenAIConfig
 from esel.models.roster import Roster
 from esel.store.ledger import Ledger
 from esel_actors.grader_slots import spread
+from esel_actors.handles import HUB_TOKEN, ModelSpec
 from esel_actors.metrics import RunGauges
-from esel_actors.model import HUB_TOKEN, ModelSpec
 from esel_actors.nodes import RayCluster
 from esel_actors.version_check import VersionCheck
 

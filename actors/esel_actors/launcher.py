@@ -22,14 +22,15 @@ from esel.live.turn_advice import turn_advice
 from esel.live.workloads.base import Workload
 from esel.models.backends import check_installed
 from esel.models.config.models import ModelConfig, TransformersConfig
-from esel.models.replicas.placement import Node, best_allocation, check_fit, needs_of, turns
+from esel.models.replicas.placement import Node, best_allocation, check_fit, needs_of, turns_of
 from esel.models.replicas.replica_set import ANSWERS_PER_RESTART
 from esel.models.roster import Roster
 from esel_actors import ray_compat
 from esel_actors.cluster import connected
 from esel_actors.coordinator import Coordinator, Driver
-from esel_actors.model import CLOSE_SECONDS, gist
+from esel_actors.handles import gist
 from esel_actors.nodes import autoscaler_refuses, on_node, present_nodes
+from esel_actors.remote_engine import CLOSE_SECONDS
 from esel_actors.version_check import VersionCheck
 
 TICK_SECONDS = 0.25
@@ -75,7 +76,7 @@ def launch(
     """The result, and the models that were dropped."""
     with connected(address) as versions:
         nodes = prepare(workload.roster, versions, display)
-        groups = turns(needs_of(workload.roster), nodes)
+        groups = turns_of(workload.roster, nodes)
         if advice := turn_advice(groups, workload.problem):
             display.note(advice)
         with interrupts(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as asked:

@@ -4,15 +4,22 @@ import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from esel.models.config.models import OpenAIConfig
+from esel.models.backends import set_environment
+from esel.models.backends.checkpoints import family_of, fetch, weight_bytes
+from esel.models.backends.vllm_options import EnginePlan
+from esel.models.config.models import OpenAIConfig, VllmConfig
+from esel.models.replicas.cluster import ModelFiles, Reservation
 from esel.models.replicas.placement import Node, Resources
 from esel_actors import ray_compat
-from esel_actors.model import GpuTurns, ModelSpec, Process, RemoteEngine
+from esel_actors.gpu_lease import RayReservation
+from esel_actors.handles import ModelSpec
+from esel_actors.remote_engine import Process, RemoteEngine
 from esel_actors.version_check import NODE_LABEL, VersionCheck
 
 ACCELERATOR = "accelerator_type:"
@@ -81,7 +88,6 @@ class RayCluster:
     def __init__(self, specs: Mapping[str, ModelSpec], versions: VersionCheck) -> None:
         self._specs, self._versions = specs, versions
         self._can_grow = ray_compat.has_autoscaler()
-        self._turns: defaultdict[str | None, GpuTurns] = defaultdict(GpuTurns)
         self._resource_requests: defaultdict[Resources, list[Any]] = defaultdict(list)
         endpoints = {name: spec.config for name, spec in specs.items() if isinstance(spec.config, OpenAIConfig)}
         count = min(math.ceil(sum(config.concurrency for config in endpoints.values()) / SLOTS_A_CLIENT), MAX_CLIENTS)
@@ -92,17 +98,37 @@ class RayCluster:
         self._versions.check(patience=0)
         return [node for node in present_nodes() if self._versions.trusts(node.id)]
 
-    def engine(self, model: str, node: str | None) -> RemoteEngine:
-        spec = self._specs[model]
+    def reserve(self, node: str, resources: Resources) -> RayReservation:
+        return RayReservation(self._specs, node, num_gpus=resources.gpus, scheduling_strategy=on_node(node))
+
+    def engine(self, model: str, plan: EnginePlan, reservation: Reservation | None) -> RemoteEngine:
+        if isinstance(reservation, RayReservation):
+            process = Process(scheduling_strategy=on_node(reservation.node))
+            return RemoteEngine(self._specs, model, plan, process, reservation.devices)
         if (client := self._client_of.get(model)) is not None:
             if client not in self._clients or not self._clients[client].alive:
                 self._clients[client] = Process(scheduling_strategy=on_node())  # where the user's 127.0.0.1 is
-            return RemoteEngine(spec, self._clients[client])
-        options: dict[str, Any] = {"scheduling_strategy": on_node(node) if node or spec.is_local_folder else "SPREAD"}
-        if not (node or self._versions.alone):
+            return RemoteEngine(self._specs, model, plan, self._clients[client], {})
+        options: dict[str, Any] = {"scheduling_strategy": on_node() if self._specs[model].is_local_folder else "SPREAD"}
+        if not self._versions.alone:
             self._versions.check(patience=0)
             options["label_selector"] = {NODE_LABEL: f"in({','.join({*self._versions.matching, own_node()})})"}
-        return RemoteEngine(spec, Process(num_gpus=Resources.of(spec.config).gpus, **options), self._turns[node])
+        return RemoteEngine(self._specs, model, plan, Process(**options), {})
+
+    def files(self) -> dict[str, ModelFiles]:
+        """As this node sees them. An engine looks again, on its own node, before it takes other weights."""
+
+        def read(spec: ModelSpec) -> ModelFiles:
+            if not (isinstance(config := spec.config, VllmConfig) and config.gpus):
+                return ModelFiles()
+            folder = fetch(config, spec.folder, weights=False)
+            return ModelFiles(
+                family_of(config, folder) if config.share_engine else None, folder and weight_bytes(folder)
+            )
+
+        set_environment()
+        with ThreadPoolExecutor(8) as threads:
+            return dict(zip(self._specs, threads.map(read, self._specs.values()), strict=True))
 
     def ask_for(self, needs: Sequence[Resources]) -> None:
         wanted = Counter(needs if self._can_grow else ())

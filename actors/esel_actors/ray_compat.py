@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from ray._common.utils import get_system_memory
 from ray._private import node, ray_constants, services, state, utils, worker
 from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
 from ray._raylet import GcsClient  # type: ignore[attr-defined]
@@ -84,6 +85,17 @@ def autoscaler_report() -> tuple[bool, list[dict[str, float]]]:
     report = _cluster_status().autoscaling_state
     refused = [dict(each.resources_bundle) for each in report.infeasible_resource_requests]
     return bool(report.pending_instance_requests or report.pending_instances), refused
+
+
+def session_folder() -> str:
+    """On this node."""
+    return str(worker.global_worker.node.get_session_dir_path())
+
+
+def host_memory() -> tuple[int, int]:
+    """The bytes that are free on this node, and its total, within any container's limit."""
+    total = get_system_memory()
+    return total - utils.get_used_memory(), total
 
 
 def own_log() -> str:

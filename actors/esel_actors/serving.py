@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from esel.core.errors import InputError
 from esel.live.display import ProgressDisplay
-from esel.models.replicas.placement import needs_of, turns
+from esel.models.replicas.placement import needs_of, turns_of
 from esel.models.roster import Roster
 from esel_actors import ray_compat
 from esel_actors.cluster import connected
@@ -20,7 +20,7 @@ def cluster_for(roster: Roster, address: str | None) -> Iterator[RayCluster]:
         with ProgressDisplay() as display:
             nodes = prepare(roster, versions, display)
         needs = needs_of(roster)
-        if len(turns(needs, nodes)) > 1 and not ray_compat.has_autoscaler():
+        if len(turns_of(roster, nodes)) > 1 and not ray_compat.has_autoscaler():
             wanted = ", ".join(f"{name} ({need})" for name, need in needs.items() if need.gpus)
             raise InputError(
                 f"A server keeps all its models loaded, and {wanted} do not fit together on "

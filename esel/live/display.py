@@ -1,7 +1,10 @@
 """Live progress on standard error: one changing line on a terminal, and an occasional line in a log."""
 
+from collections.abc import Iterable, Mapping
+
 from esel.core.budget import in_dollars, in_time
 from esel.core.errors import plural
+from esel.core.result import ModelUsage
 from esel.core.terminal import StatusLine
 from esel.live.progress import Progress
 from esel.selection.problem import Problem
@@ -30,6 +33,18 @@ def describe_spending(spent: float, cap: float | None) -> str:
     return in_dollars(spent) + ("" if cap is None else f" of {in_dollars(cap)}")
 
 
+def gpu_seconds(models: Iterable[ModelUsage]) -> dict[str, float]:
+    """What the GPUs' time went on. Starting includes sleeping, waking and reloading."""
+    rows = [(model.starting_seconds, model.answering_seconds, model.idle_seconds) for model in models]
+    return {kind: round(sum(row[n] for row in rows), 2) for n, kind in enumerate(("starting", "answering", "idle"))}
+
+
+def describe_gpu_seconds(seconds: Mapping[str, float]) -> str:
+    """Empty if there were none."""
+    parts = ", ".join(f"{count:,.0f} {kind}" for kind, count in seconds.items())
+    return f"GPU seconds: {parts}" if any(seconds.values()) else ""
+
+
 def _busy(progress: Progress) -> list[str]:
     """The share of each model's slots that hold a call."""
     shares = sorted(((each.in_flight / each.slots, name) for name, each in progress.traffic.items()), reverse=True)
@@ -54,6 +69,7 @@ class ProgressDisplay(StatusLine):
             *([f"{describe_spending(dollars.spent, dollars.cap)} spent or reserved"] if dollars else []),
             f"waiting for {plural(progress.asked - progress.settled, 'query')}",
             *_busy(progress),
+            *filter(None, [describe_gpu_seconds(gpu_seconds(progress.usage))]),
             *([] if progress.seconds_left is None else [f"about {in_time(progress.seconds_left)} left"]),
             f"errors: {progress.retried:,} retried, {progress.unknown:,} unknown",
             *progress.activity,

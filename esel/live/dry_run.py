@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from esel.core.budget import as_dollars
 from esel.core.calls import Request
+from esel.core.errors import plural
 from esel.core.outcomes import Floats, Indices
 from esel.live.resume import finished_result, open_selection
 from esel.live.spending.cap import SpendingCap
@@ -18,7 +19,9 @@ from esel.live.turn_advice import has_many_rounds, suggested_rounds, turn_advice
 from esel.live.workloads.base import Workload
 from esel.models.config.models import LocalModelConfig
 from esel.models.pricing import Pricing
-from esel.models.replicas.placement import Node, Resources, needs_of, turns
+from esel.models.replicas.placement import Node, Resources, needs_of, turns_of
+from esel.models.replicas.preview import fewest_gpus, file_warnings, planned_nodes
+from esel.models.roster import Roster
 from esel.selection.stages import few_held_out, held_out_tasks
 from esel.store.ledger import Ledger
 
@@ -121,7 +124,8 @@ def forecast(workload: Workload, ledger: Ledger, nodes: Sequence[Node] | None, w
     checked = held_out_tasks(problem, planner.check_calls(), free)
     verb = "will have about" if planner.costs.exact or checked == problem.n_holdout else "may have as few as"
     minutes_note, brief = _affordable_minutes(workload, cap.money_left)
-    groups = turns(needs_of(roster), nodes or ())
+    nodes, assumed = _nodes_to_plan_for(roster, nodes)
+    groups = turns_of(roster, nodes or ())
     advice, fewer_rounds = turn_advice(groups, problem), len(groups) > 1 and has_many_rounds(problem)
     likely = min(most, grid, most if planner.costs.exact else planner.calls() + planner.check_calls())
     timing, gpu_dollars = estimate_timing(workload, likely if problem.time_cap is None else most, groups)
@@ -147,11 +151,12 @@ def forecast(workload: Workload, ledger: Ledger, nodes: Sequence[Node] | None, w
         prices=[_priced(name, pricing) for name, pricing in workload.pricing.items()],
         notes=[
             *workload.notes,
-            *filter(None, [advice, timing.advice() if is_partial else None, None if brief else minutes_note]),
+            *filter(None, [assumed, advice, timing.advice() if is_partial else None, None if brief else minutes_note]),
             *(f"{gap} Then the dollars have a ceiling." for gap in gaps),
         ],
         warnings=[
             *warnings,
+            *file_warnings(roster, nodes or ()),
             *workload.warnings,
             *cap.warnings,
             *([] if finished else opened.warnings),
@@ -159,6 +164,16 @@ def forecast(workload: Workload, ledger: Ledger, nodes: Sequence[Node] | None, w
             *(few_held_out(problem, checked, verb) if problem.time_cap is None else []),
         ],
     )
+
+
+def _nodes_to_plan_for(roster: Roster, nodes: Sequence[Node] | None) -> tuple[Sequence[Node] | None, str | None]:
+    """These, unless some model fits none of them. Then the smallest cluster that would do, with a note."""
+    on_gpus = sum(bool(need.gpus) for need in needs_of(roster).values())
+    if sum(map(len, turns_of(roster, nodes or ()))) == on_gpus:
+        return nodes, None
+    count = max(fewest_gpus(roster), int(sum(node.gpus for node in nodes or ())))
+    note = f"This plan is for {plural(count, 'GPU')} that the models would fit. Give --gpus to plan for another number."
+    return planned_nodes(roster, count), note
 
 
 def _priced(name: str, pricing: Pricing) -> Priced:

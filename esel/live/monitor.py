@@ -29,23 +29,29 @@ class Monitor:
     ) -> None:
         self._workload, self._cap, self._queues, self._scheduler = workload, cap, queues, scheduler
         self.names = workload.queues_in_order()
-        numbers = {name: number for number, name in enumerate(self.names)}
+        numbers = self._numbers = {name: number for number, name in enumerate(self.names)}
         rows = range(len(workload.problem.candidates))
         self.model_of = np.array([numbers[workload.queue_of(row)] for row in rows], dtype=np.intp)
         self._first_sent: tuple[float, int] | None = None  # when this process first had a reply, and what was left
 
     def state(self, name: str) -> ModelState:
         speed, slots = self._cap.speeds[name], self._workload.roster.limits[name].slots
-        replica_set = self._scheduler.replica_sets.get(name) if self._scheduler else None
+        scheduler = self._scheduler
+        replica_set = scheduler.replica_sets.get(name) if scheduler else None
         timings = speed.seconds_per_call, speed.latency, self._queues[name].stragglers(self._cap)
-        if replica_set is None:
+        if scheduler is None or replica_set is None:
             return ModelState(slots, False, True, None, *timings)
         replicas = len(replica_set.replicas)
         on_gpus, loaded = bool(replica_set.resources.gpus), bool(replicas or replica_set.backlog)
-        return ModelState(slots * max(1, replicas), on_gpus, loaded, replica_set.load_seconds, *timings)
+        state = ModelState(slots * max(1, replicas), on_gpus, loaded, replica_set.load_seconds, *timings)
+        if not on_gpus:
+            return state
+        first = next(each.name for each in scheduler.costs.side_by_side(replica_set) if each.name in self._numbers)
+        seconds, leases = scheduler.costs.quickest(replica_set), scheduler.costs.lease_numbers(replica_set)
+        return state._replace(switch_seconds=seconds, engine=self._numbers[first], leases=leases)
 
     def conditions(self) -> Conditions:
-        fit = self._scheduler.models_that_fit() if self._scheduler else 0
+        fit = self._scheduler.engines_that_fit() if self._scheduler else 0
         return Conditions(list(map(self.state, self.names)), self.model_of, fit)
 
     def gpu_seconds_per_call(self) -> dict[str, float]:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from esel.core.errors import EselError
 from esel.core.files import replace_text
+from esel.live.display import gpu_seconds
 from esel.live.progress import Progress
 from esel.store.liveness import status_path
 
@@ -53,8 +54,9 @@ class StatusFile:
     def _write(self, state: dict[str, object]) -> None:
         if not self._folder:
             return
-        progress = asdict(self._progress())
+        progress = asdict(latest := self._progress())
         status = {"format_version": STATUS_VERSION, "written_at": time.time(), **state}
+        status["gpu_seconds"] = gpu_seconds(latest.usage)
         with suppress(EselError):
             text = json.dumps(status | {key: progress[key] for key in SHOWN})
             replace_text(status_path(self._folder), text + "\n", durable=False)

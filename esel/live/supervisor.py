@@ -22,7 +22,7 @@ class Supervisor:
     def __init__(self, workload: Workload, ledger: Ledger, cluster: Cluster, first_backoff: float) -> None:
         self._workload, self._ledger, self._first_backoff = workload, ledger, first_backoff
         self._cap = SpendingCap(ledger, workload, durable=True)
-        self.scheduler = ReplicaScheduler(workload.roster, cluster, self._cap)
+        self.scheduler = ReplicaScheduler(workload.roster, cluster, self._cap, self._cap.gpu_use)
         self._stopping = False
         self._session = self._begin()
 

@@ -1,21 +1,30 @@
 """A dry run's estimate of time and GPU hours, beside the full grid's. It rests on assumed speeds."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from esel.core.budget import as_dollars, in_time
-from esel.core.calls import reply_limit
 from esel.core.outcomes import Floats
 from esel.live.workloads.base import Workload
-from esel.selection.feedback.conditions import ASSUMED_LOAD_SECONDS
+from esel.models.backends.checkpoints import family_of
+from esel.models.config.models import VllmConfig
+from esel.models.replicas.engine_times import (
+    RELOAD_SECONDS,
+    SWITCH_WEIGHT,
+    WAKE_SECONDS,
+    ReplyLengths,
+    Switch,
+    SwitchTimes,
+)
+from esel.models.replicas.placement import weights_key
+from esel.models.replicas.preview import files_of
 from esel.selection.problem import Problem
 from esel.selection.selectors.budgeted_pairwise import FEWEST_WAVES
 
-USUAL_REPLY, LONGEST_REPLY = 400, 4096  # tokens; a reply is taken to use half of max_tokens, if that is less
-REPLICA_TOKENS_A_SECOND, REQUEST_TOKENS_A_SECOND = 2000, 50
+REPLICA_TOKENS_A_SECOND, REQUEST_TOKENS_A_SECOND = 2000, 50  # of what is not on the GPUs
 SLOWEST_OF_A_ROUND = 8  # times the usual reply
 USUAL_ROUNDS = 55
 BUSIEST_SHARE = 0.4  # of the calls, which `budgeted` gives to its favourite model
@@ -24,7 +33,7 @@ ABOUT_THE_SAME = 0.75
 
 @dataclass(frozen=True)
 class Timing:
-    """Loading and idle time count on both sides. The grid loads each model once."""
+    """Loading and idle time count on both sides. The grid gives each model one turn."""
 
     seconds: float
     grid_seconds: float
@@ -57,34 +66,18 @@ def _shares_of_calls(workload: Workload) -> dict[str, float]:
 
 def estimate_timing(workload: Workload, calls: float, turns: Sequence[Sequence[str]]) -> tuple[Timing, float]:
     """And what its GPU hours cost, in dollars. `turns` are the groups of models that fit on the GPUs together."""
-    problem, shares, grid_calls = workload.problem, _shares_of_calls(workload), own_grid(workload.problem)
-    gpus = {name: pricing.gpus for name, pricing in workload.pricing.items() if pricing.gpus}
-    turns = turns or ([list(gpus)] if gpus else [])
-    paces, slowest = _speeds(workload)
-
-    def one_pass(count: float, rounds: float, *, held: bool) -> Floats:
-        """Seconds, GPU seconds and money. If `held`, each model keeps its GPUs until all of its turn are done."""
-        work = {name: count * share * paces[name] + rounds * slowest for name, share in shares.items()}
-        lengths = [ASSUMED_LOAD_SECONDS + max(map(work.__getitem__, names)) for names in turns]
-        used = {
-            name: gpus[name] * (length if held else ASSUMED_LOAD_SECONDS + work[name])
-            for names, length in zip(turns, lengths, strict=True)
-            for name in names
-        }
-        money = sum(each * workload.pricing[name].gpu_second for name, each in used.items())
-        return np.array([max(sum(lengths), *work.values()), sum(used.values()), money])
-
-    grid = one_pass(grid_calls, 1, held=False)
-    rounds = problem.max_rounds or (2 if problem.is_async or calls >= grid_calls else USUAL_ROUNDS)
+    problem, grid_calls, plan = workload.problem, own_grid(workload.problem), _Plan(workload, turns)
+    rounds = problem.max_rounds or (2 if problem.is_async else USUAL_ROUNDS)
+    grid = plan.estimate(grid_calls, 1)
     if calls >= grid_calls:
         ours = grid
     elif len(turns) < 2:
-        crowding = max(1, BUSIEST_SHARE / max(shares.values()) / 2)
-        ours = one_pass(calls * crowding, rounds, held=True)
-    else:  # every model has a turn, and later passes load only the favourites
+        crowding = max(1, BUSIEST_SHARE / max(plan.shares.values()) / 2)
+        ours = plan.estimate(calls * crowding, rounds, held=True)
+    else:  # every model has a turn, and later passes ask only the favourites
         passes = (FEWEST_WAVES if problem.pairwise else 2) if problem.is_async else rounds
-        later = (passes - 1) * (1 if problem.pairwise else min(1, 2 * problem.settings.k / len(gpus)))
-        ours = (1 + later) * one_pass(calls / (1 + later), 1, held=True)
+        favourites = 1 if problem.pairwise else min(1, 2 * problem.settings.k / sum(map(len, turns)))
+        ours = plan.estimate(calls, 1 + (passes - 1) * favourites)
     if problem.time_cap is not None and ours[0] > problem.time_cap / 1000:
         ours = ours / ours[0] * (problem.time_cap / 1000)
     seconds, gpu_seconds, money = ours.tolist() if calls else (0, 0, 0)
@@ -92,16 +85,55 @@ def estimate_timing(workload: Workload, calls: float, turns: Sequence[Sequence[s
     return Timing(seconds, grid_seconds, gpu_seconds / 3600 or None, grid_gpu_seconds / 3600 or None), as_dollars(money)
 
 
-def _speeds(workload: Workload) -> tuple[Mapping[str, float], float]:
-    """Each queue's seconds between two replies, and the seconds that the slowest reply of a round takes."""
-    limits = {
-        name: max(reply_limit(each) or math.inf for each in workload.roster.samplings_of(name))
-        for name in workload.pricing
-    }
-    usual = {name: min(USUAL_REPLY, limit / 2) for name, limit in limits.items()}
-    paces = {
-        name: tokens / min(REQUEST_TOKENS_A_SECOND * workload.roster.limits[name].slots, REPLICA_TOKENS_A_SECOND)
-        for name, tokens in usual.items()
-    }
-    longest = max(min(limits[name], LONGEST_REPLY, SLOWEST_OF_A_ROUND * usual[name]) for name in limits)
-    return paces, longest / REQUEST_TOKENS_A_SECOND
+class _Plan:
+    """Each of its estimates is the seconds, the GPU seconds and the money that so many calls take."""
+
+    def __init__(self, workload: Workload, turns: Sequence[Sequence[str]]) -> None:
+        self._workload, self._taking_turns, self.shares = workload, len(turns) > 1, _shares_of_calls(workload)
+        roster = workload.roster
+        self._lengths = {name: ReplyLengths.assumed(roster.samplings_of(name)) for name in self.shares}
+        self._gpus = {name: pricing.gpus for name, pricing in workload.pricing.items() if pricing.gpus}
+        self._engine = {name: weights_key(name, roster.models[name]) for name in self._gpus}
+        self._first_turn = {self._engine[name]: self._gpus[name] for names in turns[:1] for name in names}
+        self._room = max([sum(self._first_turn.values()), *self._gpus.values()])
+        self._family = dict(self._engine)
+        for name in self._gpus if self._taking_turns else ():
+            if isinstance(config := roster.models[name], VllmConfig) and config.share_engine:
+                self._family[name] = family_of(config, files_of(roster, config)) or self._engine[name]
+
+    def estimate(self, calls: float, rounds: float, *, held: bool = False) -> Floats:
+        """If the engines are `held`, each keeps its GPUs until all are done."""
+        lanes, times = [], SwitchTimes()
+        for family in dict.fromkeys(self._family.values()):
+            names = [name for name in self._gpus if self._family[name] == family]
+            eager = not self._lengths[names[0]].repay_compiling(calls * sum(self.shares[name] for name in names))
+            weights = len({self._engine[name] for name in names})
+            ends = rounds * weights / len(names)  # adapters end their turns together
+            change = ends * self._taking_turns * (RELOAD_SECONDS if weights > 1 else WAKE_SECONDS)
+            work = {n: change + self._lengths[n].seconds(calls * self.shares[n], ends, eager=eager) for n in names}
+            is_early = not self._taking_turns or self._engine[names[0]] in self._first_turn
+            start = times.expected(None, Switch.START if is_early else Switch.PREPARED_START, eager=eager)
+            most = min(weights, self._room // self._gpus[names[0]])
+            engines = int(max(1, min(most, math.ceil(sum(work.values()) / SWITCH_WEIGHT / start))))
+            lanes += [{name: start / len(names) + each / engines for name, each in work.items()}] * engines
+        return self._total(lanes, calls, rounds, held=held)
+
+    def _total(self, lanes: list[dict[str, float]], calls: float, rounds: float, *, held: bool) -> Floats:
+        """Each lane is an engine, with the seconds that each model has on it."""
+        others = [self._off_gpus(name, calls, rounds) for name in self.shares if name not in self._gpus]
+        longest = max([0, *others, *(sum(lane.values()) for lane in lanes)])
+        used = [
+            (name, self._gpus[name] * seconds * (longest / sum(lane.values()) if held else 1))
+            for lane in lanes
+            for name, seconds in lane.items()
+        ]
+        gpu_seconds = sum(each for _, each in used)
+        money = sum(each * self._workload.pricing[name].gpu_second for name, each in used)
+        return np.array([max(longest, gpu_seconds / (self._room or 1)), gpu_seconds, money])
+
+    def _off_gpus(self, name: str, calls: float, rounds: float) -> float:
+        """Seconds, of an endpoint or a model on a CPU."""
+        usual, longest = self._lengths[name]
+        speed = min(REQUEST_TOKENS_A_SECOND * self._workload.roster.limits[name].slots, REPLICA_TOKENS_A_SECOND)
+        slowest = min(longest, SLOWEST_OF_A_ROUND * usual) / REQUEST_TOKENS_A_SECOND
+        return calls * self.shares[name] * usual / speed + rounds * slowest

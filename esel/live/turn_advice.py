@@ -24,4 +24,4 @@ def turn_advice(groups: Sequence[Sequence[str]], problem: Problem) -> str | None
     if problem.is_async:
         return f"{text}."
     fewer = f", or consider max_rounds: {suggested_rounds(problem.settings.k)}" if has_many_rounds(problem) else ""
-    return f"{text} a round. Loading takes minutes: set schedule: async, which loads them less often{fewer}."
+    return f"{text} a round. Each turn ends with idle time: set schedule: async, which takes fewer{fewer}."

@@ -1,8 +1,9 @@
 """The interface of whatever makes calls, and a worker that runs each as an asyncio task."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from functools import partial
+from itertools import count
 from typing import Any, Protocol
 
 from esel.core.calls import CallId, Delta, Failure, Fault, Output, Request, Response
@@ -63,7 +64,9 @@ class TaskPool:
         for task in [task for task, call_id in self._running.items() if call_id in cancelled] if cancelled else ():
             task.cancel()
         for call_id, request in (call for call in calls if call[1] is not None):
-            streams = [partial(self._add_delta, call_id)] if isinstance(request, Request) and request.streams else []
+            streams = (
+                [partial(self._add_delta, call_id, count())] if isinstance(request, Request) and request.streams else []
+            )
             task = asyncio.create_task(self._call(request, *streams))
             task.add_done_callback(self._finish)
             self._running[task] = call_id
@@ -78,8 +81,8 @@ class TaskPool:
             task.cancel()
         await asyncio.gather(*self._running, return_exceptions=True)
 
-    def _add_delta(self, call_id: CallId, delta: Delta) -> None:
-        self._deltas.append((call_id, delta))
+    def _add_delta(self, call_id: CallId, numbers: Iterator[int], delta: Delta) -> None:
+        self._deltas.append((call_id, delta._replace(number=next(numbers))))
         self._wakeup.set()
 
     def _finish(self, task: asyncio.Task[Response]) -> None:

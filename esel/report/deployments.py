@@ -6,7 +6,7 @@ from typing import Any
 from esel.live.workloads.from_config import ConfigWorkload
 from esel.models.backends.chat import template_named
 from esel.models.backends.cpu import DEFAULT_MAX_TOKENS
-from esel.models.backends.vllm_engine import engine_options
+from esel.models.backends.vllm_options import engine_options
 from esel.models.config.models import LocalModelConfig, OpenAIConfig, TransformersConfig, VllmConfig
 from esel.store.details import Deployment
 

@@ -26,6 +26,7 @@ NOTHING_YET: dict[str, Any] = {
     "activity": [],
     "warnings": [],
     "stopped_by": None,
+    "gpu_seconds": None,
 }
 
 

@@ -10,10 +10,11 @@ from pydantic import TypeAdapter
 
 from esel import InputError
 from esel.core.calls import Answer, Fault, Request
-from esel.models.backends.vllm_options import engine_options
+from esel.models.backends.vllm_options import EnginePlan, engine_options
 from esel.models.config.models import ModelConfig
 from esel.models.replicas.placement import Resources
-from esel_actors.model import ModelSpec, Process, RemoteEngine
+from esel_actors.handles import ModelSpec
+from esel_actors.remote_engine import Process, RemoteEngine
 from tests.support.endpoint import Endpoint, completion, refusal
 from tests.support.vllm import SMOL, vllm_model
 
@@ -24,11 +25,13 @@ class Loaded:
     def __init__(self, config):
         self._runner, config = asyncio.Runner(), TypeAdapter(ModelConfig).validate_python(config)
         process = Process(num_gpus=Resources.of(config).gpus)
-        self._model = RemoteEngine(ModelSpec(config, "model", Path.cwd(), {}), process)
+        self._model = RemoteEngine({"m": ModelSpec(config, "model", Path.cwd(), {})}, "m", EnginePlan(), process, {})
 
     def __enter__(self):
         try:
-            self._runner.run(self._model.load())
+            self._model.prepare()
+            self._runner.run(self._model.hold("m"))
+            self._runner.run(self._model.load("m"))
         except BaseException:
             self.__exit__()
             raise
@@ -46,7 +49,7 @@ class Loaded:
         ]
         responses = {}
         while len(responses) < len(prompts):
-            responses.update(self._runner.run(self._model.exchange(calls, 1)))
+            responses.update(self._runner.run(self._model.exchange("m", calls, 1)))
             calls = []
         return [responses[ticket] for ticket in range(len(prompts))]
 

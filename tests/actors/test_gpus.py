@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import sys
-from collections import Counter, defaultdict
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from esel.store.ledger import Ledger
-from tests.support.engines import engine_events, on_gpus
+from tests.support.engines import engine_events, most_awake_on_one_gpu, on_gpus
 from tests.support.hosts import ROOT, STAND_IN
 from tests.support.nodes import Nodes
 from tests.support.projects import Project, survivors, wait_until
@@ -29,19 +29,8 @@ def address():
         yield nodes.address
 
 
-def most_on_one_gpu(events, shares):
-    """From the engines' own record of which GPUs each had, from the start of its load to its end."""
-    held, most = defaultdict(float), 0
-    for event in events:
-        for gpu in event["gpus"]:
-            held[event["node"], gpu] += {"load": 1, "end": -1}.get(event["event"], 0) * min(1, shares[event["model"]])
-            most = max(most, held[event["node"], gpu])
-    assert not any(held.values())
-    return most
-
-
-@pytest.mark.parametrize(("models", "turns"), [(4, 2), pytest.param(12, 4, marks=pytest.mark.slow)])
-def test_models_take_turns_on_three_gpus_and_choose_as_on_twelve(address, tmp_path, models, turns):
+@pytest.mark.parametrize(("models", "groups"), [(4, 2), pytest.param(12, 4, marks=pytest.mark.slow)])
+def test_models_take_turns_on_three_gpus_and_choose_as_on_twelve(address, tmp_path, models, groups):
     results, events = {}, {}
     for kind in ("Small", "Large"):
         (folder := tmp_path / kind).mkdir()
@@ -49,23 +38,23 @@ def test_models_take_turns_on_three_gpus_and_choose_as_on_twelve(address, tmp_pa
         project.config |= {"k": 2, "budget": "40%", "max_rounds": 3, "prompts": {"bare": "{{ question }}"}}
         project.config["models"] = on_gpus(models, folder, accelerator=kind)
         ran = project.cli("--address", address, "--json")
-        assert (f"take {turns} turns a round" in ran.stderr) == (kind == "Small"), ran.stderr
+        assert (f"take {groups} turns a round" in ran.stderr) == (kind == "Small"), ran.stderr
         results[kind], events[kind] = json.loads(ran.stdout), engine_events(folder)
     for key in ("committee", "queries", "holdout"):
         assert results["Small"][key] == results["Large"][key]
     assert len({(event["node"], *event["gpus"]) for event in events["Small"]}) == 3
-    assert most_on_one_gpu(events["Small"], defaultdict(lambda: 1)) == 1
+    assert most_awake_on_one_gpu(events["Small"]) == 1
 
     # The ledger's journal says how many answers had come by the end of each round.
     with closing(Ledger.snapshot(tmp_path / "Small" / "out" / "ledger.sqlite")) as ledger:
         ends = [results["Small"]["calls"]["cap"] - told.remaining for told in ledger.rounds(1)]
-    loads, answers = Counter(), 0
+    turns, answers = Counter(), 0
     for event in events["Small"]:
         answers += event["event"] == "answer"
-        loads[sum(answers >= end for end in ends), event["model"]] += event["event"] == "load"
+        turns[sum(answers >= end for end in ends), event["model"]] += event["event"] in ("load", "wake")
     assert len(ends) == results["Small"]["queries"]["rounds"] > 1
-    assert max(loads.values()) == 1
-    assert models < loads.total() == sum(model["loads"] for model in results["Small"]["models"])
+    assert max(turns.values()) == 1
+    assert models < turns.total() == sum(model["loads"] + model["switches"] for model in results["Small"]["models"])
 
 
 def test_fractions_and_a_wide_model_share_a_node_and_a_dead_engine_is_replaced(address, tmp_path):
@@ -128,8 +117,10 @@ def test_a_server_keeps_its_members_loaded_replaces_one_that_dies_and_leaves_non
         assert sum(reply["esel"]["calls"] for reply in replies) == answers > 48
         first = replies[0]["esel"]["asked"][0]
         psutil.Process(next(event["pid"] for event in loads if first.startswith(event["model"]))).kill()
-        again = server.chat("Say #0")
-        assert (again["choices"], again["esel"]["failed"]) == (replies[0]["choices"], [])
+        server.chat("Say #0")  # the others may answer without it, once it is late
+        wait_until(lambda: sum(event["event"] == "loaded" for event in engine_events(project.folder)) == 4)
+        wait_until(lambda: not server.chat("Say #0")["esel"]["failed"])
+        assert server.chat("Say #0")["choices"] == replies[0]["choices"]
         loads = [event for event in engine_events(project.folder) if event["event"] == "load"]
         assert len(loads) == 4
         engines = [psutil.Process(event["core"]) for event in loads if not first.startswith(event["model"])]

@@ -1,7 +1,7 @@
 """A synthetic engine that batches as vLLM does, and synthetic reply lengths.
 
-Each decoding step gives every running request one token, and takes longer with a larger batch. The constants are
-arithmetic for an 8B model on an H200, and were not measured.
+Each decoding step gives every running request one token, and takes longer with a larger batch. The constants fit
+an 8B model under vLLM on an H100, as `docs/benchmarks.md` says. The step without compiling and graphs is an estimate.
 """
 
 import asyncio
@@ -12,12 +12,14 @@ import time
 import numpy as np
 from numpy.typing import NDArray
 
-STEP_SECONDS, STEP_SECONDS_A_REQUEST, MAX_BATCH = 4.5e-3, 5e-5, 256
+STEP_SECONDS, STEP_SECONDS_A_REQUEST, MAX_BATCH = 0.0062, 0.0000225, 256
+EAGER_STEP_SECONDS = 0.023
 REPLIES = {"long": (400, 4096), "short": (20, 256)}  # the median and the most tokens
 
 
 class BatchingEngine:
-    def __init__(self) -> None:
+    def __init__(self, *, eager: bool = False) -> None:
+        self._eager = eager
         self._slots, self._order = asyncio.Semaphore(MAX_BATCH), itertools.count()
         self._batch: list[tuple[float, int, asyncio.Future[None]]] = []  # a heap, by the step that each ends at
         self._step = self._step_at = 0.0
@@ -33,7 +35,7 @@ class BatchingEngine:
 
     def _catch_up(self) -> None:
         now = time.monotonic()
-        self._step += (now - self._step_at) / step_seconds(len(self._batch)) if self._batch else 0
+        self._step += (now - self._step_at) / step_seconds(len(self._batch), self._eager) if self._batch else 0
         self._step_at = now
 
     def _deliver(self) -> None:
@@ -44,12 +46,12 @@ class BatchingEngine:
         if self._alarm:
             self._alarm.cancel()
         if self._batch:
-            wait = (self._batch[0][0] - self._step) * step_seconds(len(self._batch))
+            wait = (self._batch[0][0] - self._step) * step_seconds(len(self._batch), self._eager)
             self._alarm = asyncio.get_running_loop().call_later(wait, self._deliver)
 
 
-def step_seconds(batch: int) -> float:
-    return STEP_SECONDS + STEP_SECONDS_A_REQUEST * batch
+def step_seconds(batch: int, eager: bool = False) -> float:
+    return max(EAGER_STEP_SECONDS * eager, STEP_SECONDS + STEP_SECONDS_A_REQUEST * batch)
 
 
 def reply_tokens(solved: NDArray[np.bool_], seed: int, kind: str = "long") -> NDArray[np.float64]:

@@ -1,7 +1,8 @@
-"""Fine-tunes and adapters of a real model, made by adding noise to its weights. It needs torch."""
+"""Checkpoints and adapters for real vLLM, made of noise. It needs torch."""
 
 import json
 import shutil
+from pathlib import Path
 
 PLUGIN = '''
 def turn_off_packing():
@@ -12,7 +13,26 @@ def turn_off_packing():
 '''
 
 
-def fine_tune(base, folder, seed, noise=0.02):
+def random_checkpoint(shape: Path, folder: Path, seed: int) -> None:
+    """With the config and the tokenizer of the Llama in `shape`."""
+    import torch
+    from safetensors.torch import save_file
+    from transformers import AutoConfig, AutoModelForCausalLM
+
+    config, partial = AutoConfig.from_pretrained(shape), folder.with_suffix(".partial")
+    with torch.device("meta"):
+        parameters = dict(AutoModelForCausalLM.from_config(config).named_parameters())
+    torch.manual_seed(seed)
+    weights = {
+        name: torch.empty(each.shape, dtype=torch.bfloat16).uniform_(-0.05, 0.05).add_(int(each.ndim == 1))
+        for name, each in parameters.items()
+    }
+    shutil.copytree(shape, partial, ignore=shutil.ignore_patterns("*.safetensors*"), dirs_exist_ok=True)
+    save_file(weights, partial / "model.safetensors")
+    partial.rename(folder)
+
+
+def fine_tune(base: Path, folder: Path, seed: int, noise: float = 0.02) -> str:
     import torch
     from safetensors.torch import load_file, save_file
 
@@ -26,7 +46,7 @@ def fine_tune(base, folder, seed, noise=0.02):
     return str(folder)
 
 
-def adapter(base, folder, seed, rank=8, scale=0.06):
+def adapter(base: Path, folder: Path, seed: int, rank: int = 8, scale: float = 0.09) -> str:
     import torch
     from safetensors.torch import save_file
 
@@ -40,11 +60,13 @@ def adapter(base, folder, seed, rank=8, scale=0.06):
     }
     folder.mkdir()
     save_file(weights, folder / "adapter_model.safetensors")
-    (folder / "adapter_config.json").write_text(json.dumps({"r": rank, "lora_alpha": 8, "target_modules": ["o_proj"]}))
+    (folder / "adapter_config.json").write_text(
+        json.dumps({"r": rank, "lora_alpha": rank, "target_modules": ["o_proj"]})
+    )
     return str(folder)
 
 
-def plain_weights_plugin(folder):
+def plain_weights_plugin(folder: Path) -> Path:
     """A folder that holds a vLLM plugin, for the Python path."""
     (folder / "esel_test_plugin-1.dist-info").mkdir(parents=True)
     (folder / "esel_test_plugin.py").write_text(PLUGIN)

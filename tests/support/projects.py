@@ -17,6 +17,7 @@ from esel.live.supervisor import Supervisor
 from esel.live.workloads.from_config import ConfigWorkload
 from esel.models.backends import load_backend
 from esel.models.backends.credentials import check_credentials
+from esel.models.backends.vllm_process import Abilities
 from esel.models.workers import TaskPool
 from esel.store.ledger import Ledger
 
@@ -26,14 +27,20 @@ class InProcessEngine:
         self._name, self._config, self._backend = name, config, None
 
     async def start(self):
-        return ()
+        pass
 
-    async def load(self):
+    def prepare(self):
+        pass
+
+    async def hold(self, model):
+        return Abilities()
+
+    async def load(self, model):
         check_credentials(self._config, self._name)
         self._backend = await load_backend(self._config)
         self._pool = TaskPool(self._backend.generate)
 
-    async def exchange(self, calls, timeout):
+    async def exchange(self, model, calls, timeout):
         return await self._pool.exchange(calls, timeout)
 
     async def end(self, *, gently):
@@ -48,7 +55,7 @@ class InProcessCluster:
     def __init__(self, workload):
         self._models = workload.roster.models
 
-    def engine(self, model, node):
+    def engine(self, model, plan, reservation):
         return InProcessEngine(model, self._models[model])
 
 

@@ -18,6 +18,7 @@ from esel.core.calls import Answer, Call, Response
 from esel.core.result import Calls, ModelUsage, Spending
 from esel.live.spending.clock import Clock
 from esel.live.spending.estimates import usual_worst_cases
+from esel.live.spending.gpu_use import GpuUse
 from esel.live.spending.speeds import Speed
 from esel.live.workloads.base import Workload
 from esel.models.pricing import LEASE_SECONDS
@@ -54,6 +55,7 @@ class SpendingCap:
         self._changed: set[str] = set()
         self._unsaved_calls = 0
         self.speeds = {name: Speed() for name in workload.pricing}
+        self.gpu_use = GpuUse(ledger, self._stored_names, self._calls_left)
         time_cap = workload.problem.time_cap
         self.clock = None if time_cap is None else Clock(ledger, workload.started_at, time_cap)
         self.limit_to(workload)
@@ -61,6 +63,7 @@ class SpendingCap:
     def limit_to(self, workload: Workload) -> None:
         """A share of the grid is fewer calls once a model has been dropped."""
         problem = workload.problem
+        self._grid = problem.grid
         self.is_money = problem.dollar_cap is not None
         self.limit = problem.time_cap if self.clock else problem.dollar_cap if self.is_money else problem.cap
         self.warnings: list[str] = []
@@ -77,6 +80,11 @@ class SpendingCap:
     def remaining(self) -> int | None:
         used = self.clock.used if self.clock else self.money if self.is_money else self.calls
         return None if self.limit is None else max(0, self.limit - used)
+
+    def _calls_left(self) -> float:
+        """At most. A budget in dollars or in time may buy the whole grid."""
+        left = None if self.is_money or self.clock else self.remaining
+        return self._grid if left is None else min(self._grid, left)
 
     @property
     def seconds_left(self) -> float:
@@ -193,6 +201,7 @@ class SpendingCap:
         """Inside a transaction, write down what has changed."""
         self._ledger.charge(self.selection, self._unsaved_calls)
         self._ledger.set_usage({self._stored_names.get(model, model): self.usage[model] for model in self._changed})
+        self.gpu_use.save()
         self._changed.clear()
         self._unsaved_calls = 0
         if self.clock and self.clock.is_due:
@@ -224,6 +233,7 @@ class SpendingCap:
                 round(usage.gpu_seconds / 3600, 6),
                 usage.loads,
                 usage.restarts,
+                *self.gpu_use.of(name),
             )
             for name, usage in sorted(self.usage.items())
         ]

@@ -146,7 +146,7 @@ class TimeCosts(CallCosts):
             return 0, 0
         checked = min(2 * self._workload.problem.settings.k, len(self._on_gpus))  # the members, and the best singles
         loads = max(1, math.ceil(checked / max(1, turns.fit)) - 1)  # the first turn is loaded already
-        return 1000 * turns.load_seconds * turns.turns_to_come, 1000 * turns.load_seconds * loads
+        return 1000 * turns.seconds_for_first_turns, 1000 * turns.switch_seconds * loads
 
     def beside_stragglers(self, share: float) -> float:
         """They hold slots, and more will. It also needs time for a few replies of the slowest model."""

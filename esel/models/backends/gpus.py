@@ -1,4 +1,4 @@
-"""Checks that the GPUs given to an engine have the memory that it will ask for."""
+"""Reads the GPUs' memory, and checks that an engine will find what it asks for."""
 
 import asyncio
 import os
@@ -6,33 +6,36 @@ import time
 
 import pynvml
 
-from esel.models.backends.vllm_options import engine_options
-from esel.models.config.models import VllmConfig
-
 WAIT_SECONDS = 30  # an engine that has just been ended takes a moment to let go
-USUAL_SHARE = 0.9  # just under vLLM's default
+STEADY_SECONDS = 3  # with no memory freed, after which none is thought to be coming
+USUAL_SHARE = 0.9  # just under what vLLM 0.32 asks for by default
 LARGEST_SHARE = 0.95  # that is asked to be free, since the driver always keeps some
 
 
-async def await_free_memory(config: VllmConfig) -> str | None:
-    """What is short, if memory does not come free. Where the driver cannot tell, the engine is left to."""
-    share = engine_options(config).get("gpu_memory_utilization", USUAL_SHARE)
-    if not (config.gpus and isinstance(share, int | float) and share <= 1):
-        return None
-    share = min(share, LARGEST_SHARE)
-    deadline = time.monotonic() + WAIT_SECONDS
-    while short := [(name, free, total) for name, free, total in _memory() if free < share * total]:
-        if time.monotonic() > deadline:
+async def await_free_memory(share: float | None) -> str | None:
+    """What is short, if this share of each GPU does not come free.
+
+    The engine is left to tell where the driver cannot, and where no share is stated: vLLM 0.36 then takes what is free.
+    """
+    needed = min(share or USUAL_SHARE, LARGEST_SHARE)
+    began = changed_at = time.monotonic()
+    before = None
+    while short := [(name, free, total) for name, free, total in gpu_memory() if free < needed * total]:
+        now = time.monotonic()
+        changed_at, before = changed_at if short == before else now, short
+        if share is None and (now >= changed_at + STEADY_SECONDS or now >= began + WAIT_SECONDS):
+            return None
+        if now >= began + WAIT_SECONDS:
             name, free, total = short[0]
             return (
-                f"GPU {name} has {free / 2**30:.1f} GiB free and the engine needs {share * total / 2**30:.1f}. "
+                f"GPU {name} has {free / 2**30:.1f} GiB free and the engine needs {needed * total / 2**30:.1f}. "
                 "A process outside Ray's accounting holds the rest: end it, or lower gpu_memory_utilization"
             )
-        await asyncio.sleep(1)
+        await asyncio.sleep(0.25)
     return None
 
 
-def _memory() -> list[tuple[str, int, int]]:
+def gpu_memory() -> list[tuple[str, int, int]]:
     """Each visible GPU's index or UUID, and its free and total bytes."""
     names = os.environ.get("CUDA_VISIBLE_DEVICES", "").replace(",", " ").split()
     try:

@@ -18,6 +18,7 @@ SHARE_OF_A_FRACTION = 0.9
 LORA_RANKS = (16, 32, 64, 128, 256, 320, 512)  # that vLLM takes, from its default up
 ADAPTERS_A_BATCH = 16
 ON_COMPILING = ("enforce_eager", "compilation_config", "optimization_level", "max_cudagraph_capture_size")
+NO_CONFIG_FILE = "write the options of engine.config in engine itself, since they decide which stored answers apply"
 WORKER_EXTENSION = "esel.models.backends.vllm_worker.WeightChecks"
 
 
@@ -56,6 +57,11 @@ def memory_share(config: VllmConfig, plan: EnginePlan) -> float | None:
     """Of each of its GPUs. None leaves that to vLLM."""
     share = engine_options(config).get("gpu_memory_utilization", SHARE_WITH_TURNS if plan.takes_turns else None)
     return share if config.gpus and isinstance(share, int | float) and share <= 1 else None
+
+
+def has_worker_checks(config: VllmConfig, plan: EnginePlan) -> bool:
+    """Whether its workers have esel's extension, which also holds them back from the GPUs until their turn."""
+    return plan.takes_turns and "worker_extension_cls" not in config.engine
 
 
 def may_skip_compiling(config: VllmConfig) -> bool:
@@ -109,6 +115,8 @@ def server_arguments(options: dict[str, Any]) -> Namespace:
     def refuse(message: str) -> NoReturn:
         raise InputError(f"vLLM refuses an engine option: {message}")
 
+    if "config" in options:
+        raise InputError(NO_CONFIG_FILE)
     parser = ServeSubcommand().subparser_init(FlexibleArgumentParser().add_subparsers())
     parser.error = refuse
     known = {*vars(parser.parse_args([])), *(field.name for field in dataclasses.fields(AsyncEngineArgs))}

@@ -7,15 +7,15 @@ object. If any step fails it stays None, so the engine never answers again.
 import asyncio
 import math
 from argparse import Namespace
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from esel.core.errors import InputError
+from esel.core.errors import InputError, describe
 from esel.core.hashing import digest
 from esel.models.backends.checkpoints import Checkpoint, base_key, fetch, weight_bytes
-from esel.models.backends.vllm_options import WORKER_EXTENSION, EnginePlan, planned_options, server_arguments
+from esel.models.backends.vllm_options import EnginePlan, has_worker_checks, planned_options, server_arguments
 from esel.models.config.models import VllmConfig
 
 PROBE = "Seven ships left the harbour at dawn, and 12 + 30 ="
@@ -68,20 +68,24 @@ class VllmProcess:
             process = cls(config, engine, state, stack)
             # A CPU build has no device memory to free, and otherwise sleeps like any other.
             if plan.takes_turns and (options["enable_sleep_mode"] or platform.is_cpu()):
-                is_plain = options["worker_extension_cls"] == WORKER_EXTENSION and not plan.adapters
-                await process._learn_abilities(config, folder, Checkpoint.of(config, folder) if is_plain else None)
+                await process._learn_abilities(config, plan, folder)
             process._stack, process.turn = stack.pop_all(), object()
             return process
 
-    async def _learn_abilities(self, config: VllmConfig, folder: Path | None, checkpoint: Checkpoint | None) -> None:
+    async def _learn_abilities(self, config: VllmConfig, plan: EnginePlan, folder: Path | None) -> None:
         """It will do only what the checks can vouch for, and they must pass on weights that were freshly loaded."""
-        with suppress(Exception):
+        try:
             await self._check_probe(base_key(config))
             size = weight_bytes(folder) if folder else None
+            if has_checks := has_worker_checks(config, plan):
+                size = max(size or 0, sum(await self.engine.collective_rpc("esel_weight_bytes")))
             self.abilities = Abilities(True, False, size)
+            checkpoint = Checkpoint.of(config, folder) if has_checks and not plan.adapters else None
             if checkpoint and all(await self.engine.collective_rpc("esel_holds_only_plain_weights")):
                 await self._check_values(checkpoint)
                 self.abilities, self._checkpoint = Abilities(True, True, size), checkpoint
+        except Exception as error:
+            print(f"esel will not {'reload' if self.abilities.sleeps else 'wake'} this engine: {describe(error)}")
 
     def holds(self, turn: object | None) -> bool:
         return turn is not None and turn is self.turn

@@ -29,6 +29,9 @@ class WeightChecks:
         derived = any(isinstance(each, torch.Tensor) and each.ndim > 1 and each.is_floating_point() for each in others)
         return not derived and all(each.is_floating_point() for each in model.parameters())
 
+    def esel_weight_bytes(self) -> int:
+        return sum(each.numel() * each.element_size() for each in self.get_model().parameters())
+
     def esel_spoil_weights(self) -> None:
         for parameter in self.get_model().parameters():
             parameter.data.fill_(float("nan"))

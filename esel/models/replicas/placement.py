@@ -5,10 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from esel.core.errors import InputError
+from esel.models.backends.checkpoints import base_key
 from esel.models.config.models import ModelConfig, VllmConfig
 from esel.models.roster import Roster
 
 SLACK = 1e-6
+USUAL_NODE_GPUS = 8
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,18 @@ def turns(requests: Mapping[str, Resources], nodes: Sequence[Node]) -> list[list
                 taken.append(allocation)
                 break
     return [names for names, _ in groups]
+
+
+def weights_key(name: str, config: ModelConfig) -> str:
+    """Equal for the models that answer side by side on one engine."""
+    return base_key(config) if isinstance(config, VllmConfig) and config.share_engine else f"only {name}"
+
+
+def turns_of(roster: Roster, nodes: Sequence[Node]) -> list[list[str]]:
+    """The same by the models' names, of which several may have one engine."""
+    keys = {name: weights_key(name, model) for name, model in roster.models.items()}
+    groups = turns({keys[name]: need for name, need in needs_of(roster).items()}, nodes)
+    return [[name for key in group for name in keys if keys[name] == key] for group in groups]
 
 
 def needs_of(roster: Roster) -> dict[str, Resources]:

@@ -22,7 +22,7 @@ def print_forecast(plan: Forecast) -> None:
         text = str(message.get("content", message))
         cut = f" [and {len(text) - MAX_CHARACTERS:,} more characters]" if len(text) > MAX_CHARACTERS else ""
         say(f"{message['role']}: {text[:MAX_CHARACTERS]}{cut}")
-    say("\nWhere the models run" + ("" if plan.gpus is None else f", on {plan.gpus:g} GPUs"), "bold")
+    say("\nWhere the models run" + ("" if plan.gpus is None else f", on {plural(int(plan.gpus), 'GPU')}"), "bold")
     rows = [
         (
             each.name,

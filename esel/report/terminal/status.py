@@ -5,7 +5,7 @@ from typing import Any
 
 from esel.core.budget import in_time
 from esel.core.errors import joined, plural
-from esel.live.display import describe_spending
+from esel.live.display import describe_gpu_seconds, describe_spending
 from esel.report.terminal.printing import say, table
 from esel.selection.stages import CHECKING
 
@@ -48,6 +48,8 @@ def print_status(status: dict[str, Any]) -> None:
     if status["gpu_hours"]:
         spent.append(f"{status['gpu_hours']:,.2f} GPU hours")
     say(f"It has spent {joined(spent)}.")
+    if used := describe_gpu_seconds(status["gpu_seconds"] or {}):
+        say(f"{used}.")
     leaders = [
         (each["name"], *("-" if each[key] is None else f"{each[key]:,}" for key in ("answered", "solved")))
         for each in status["leaders"]

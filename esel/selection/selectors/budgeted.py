@@ -7,10 +7,11 @@ covers most, over many such tables, is chosen.
 
 A cell's value is divided by its price under a budget in dollars. Where the budget is in time or pays for GPUs, it is
 divided by the square root of its waiting time. Under `schedule: async` the next batch is picked while earlier ones are
-still out, from whatever has come in.
+still out, from whatever has come in. Where models also take turns on GPUs, it stops once the choice is settled.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -30,7 +31,7 @@ from esel.selection.selectors.erm import erm, in_order_of_gain, solve
 from esel.selection.selectors.estimates import ENOUGH_TASKS, NO_GUARANTEE, cautious_best, well_measured_of
 from esel.selection.selectors.irt import IrtModel
 from esel.selection.selectors.irt_kernel import Reals, add_acquisition, local_search
-from esel.selection.selectors.model_choice import models_to_ask, waiting_times
+from esel.selection.selectors.model_choice import ModelChoice, filling_batches, waiting_times, worth_asking
 from esel.selection.selectors.runners_up import cells_that_separate, record_runners_up
 from esel.selection.selectors.unknown import Caution
 
@@ -46,6 +47,7 @@ FINALISTS = 20  # beyond the k members
 SEARCH_SLICES = 20
 SILENT = 5  # unknown outcomes that end a candidate's trial, if it has no other
 FORGIVEN = 8  # unknown outcomes among others, which may be bad luck
+SETTLED_ROUNDS = 5  # in a row, in which most tables nominate the same committee
 LATE = 0.25  # in this last share of the rounds, a committee that every table nominates is put to the proof
 
 
@@ -62,9 +64,13 @@ def budgeted(board: BinaryBoard, problem: Problem) -> Asking[Ending]:
         for left in range(rounds - 1, 0, -1):
             if not (count := math.ceil(queries_left(board) / left)):
                 break
+            if sampler.is_settled():
+                limited = False
+                break
             rows, tasks = sampler.next_batch(count, late=left < LATE * rounds)
             if not (limited := bool(len(rows) or meter.pending)):
                 break
+            sampler.record(rows)
             max_pending = max(0, window_of(board) - count) if len(rows) else None
             yield from send(board, rows, tasks, sampler.leaders, max_pending, sampler.keep)
             sampler.learn()
@@ -92,12 +98,24 @@ class _ThompsonSampler:
         self.leaders: list[int] = []  # those in most of the last round's committees
         self.keep: Indices | None = None  # the candidates whose models are worth their GPUs
         self._model_shares: Floats | None = None  # of the committees lately nominated, those that each model is in
+        self._choice: ModelChoice | None = None
+        self._favourites: list[tuple[int, ...]] = []  # by round, the committee that most tables nominated, if any
 
     def _cells(self) -> Cells:
         return np.ascontiguousarray(with_pending(self._board, self._size))
 
     def learn(self) -> None:
         self._model.learn(self._cells(), 8 * self._effort)
+
+    def is_settled(self) -> bool:
+        """Where models take turns, calls that are unlikely to change the choice are not worth their GPU hours."""
+        conditions, latest = self._board.meter.conditions, self._favourites[-SETTLED_ROUNDS:]
+        is_steady = len(latest) == SETTLED_ROUNDS and all(each and each == latest[0] for each in latest)
+        return bool(self._choice and conditions and conditions.taking_turns and is_steady)
+
+    def record(self, rows: Indices) -> None:
+        if self._choice and (conditions := self._board.meter.conditions):
+            self._choice.record(conditions.model_of[rows])
 
     def next_batch(self, count: int, *, late: bool) -> tuple[Indices, Indices]:
         """Up to `count` cells, the most useful first. None only if no committee that could be best has any left."""
@@ -109,6 +127,8 @@ class _ThompsonSampler:
             rows, places, counts = np.unique(committees, return_inverse=True, return_counts=True)
             acquisition = self._acquisition(rows, places.reshape(committees.shape), count)
             if asked is None:
+                ((favourite, votes),) = Counter(tuple(sorted(each)) for each in committees.tolist()).most_common(1)
+                self._favourites.append(favourite if 2 * votes > len(committees) else ())
                 if late and len(rows) == committees.shape[1] and (cells := self._proving(rows.tolist(), count)):
                     return cells
                 asked = self._candidates_to_ask(committees)
@@ -120,13 +140,16 @@ class _ThompsonSampler:
         meter = self._board.meter
         weights = self._share_heard()[rows] * np.sqrt(np.sqrt(counts))  # favourites get a little more than their share
         offsets = random_shares(self._problem.settings.seed, ["turns", self._round], len(rows))
+        prices = np.ones(len(rows)) if meter.prices is None else np.maximum(meter.prices[rows], CHEAPEST)
         if meter.conditions:
             pending = (self._model.cells == PENDING).sum(axis=1)
             weights /= np.sqrt(waiting_times(meter.conditions, pending)[rows])
+            if self._choice and meter.conditions.taking_turns:
+                wishes = weights * acquisition.max(axis=1) / prices
+                weights *= filling_batches(meter.conditions, wishes, meter.conditions.model_of[rows], pending, count)
         if meter.prices is None:
             places, tasks = _apportion(weights, acquisition, count, offsets)
             return rows[places], tasks
-        prices = np.maximum(meter.prices[rows], CHEAPEST)
         places, tasks = _apportion(weights / prices, acquisition, 4 * count, offsets)
         affordable = max(1, int((prices[places].cumsum() <= count).sum()))
         return rows[places[:affordable]], tasks[:affordable]
@@ -162,12 +185,14 @@ class _ThompsonSampler:
         model_of = conditions.model_of
         shares = (model_of[committees][:, :, None] == np.arange(model_of.max() + 1)).any(axis=1).mean(axis=0)
         self._model_shares = shares if self._model_shares is None else 0.8 * self._model_shares + 0.2 * shares
-        asked = models_to_ask(conditions, self._model_shares, queries_left(board))[model_of]
+        self._choice = self._choice or ModelChoice(conditions, queries_left(board))
+        asked = self._choice.to_ask(conditions, self._model_shares, queries_left(board))[model_of]
         if conditions.taking_turns:
             singles = np.argsort(-self._alone, kind="stable")[
                 : self._problem.settings.k if self._problem.n_holdout else 0
             ]
-            self.keep = np.union1d(np.flatnonzero(asked), singles)  # the check will ask the best singles too
+            hopeful = np.flatnonzero(worth_asking(conditions, self._model_shares, queries_left(board))[model_of])
+            self.keep = np.union1d(hopeful, singles)  # the check will ask the best singles too
         return np.asarray(asked)
 
     def _caution(self) -> Caution:

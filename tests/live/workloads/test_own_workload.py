@@ -16,7 +16,7 @@ from esel.models.replicas.placement import Node
 from esel.models.roster import Roster
 from esel.selection.problem import arrange
 from esel.store.ledger import Ledger
-from tests.support.simulation import Simulation
+from tests.support.simulation import Hardware, Simulation
 
 TASKS = 30
 
@@ -73,6 +73,7 @@ def test_it_gets_a_dry_run_and_takes_turns_on_a_gpu_under_the_supervisor(tmp_pat
     assert plan.gpu_dollars == pytest.approx(4 * plan.gpu_hours)
 
     cluster = Simulation(workload, nodes, reply)
+    cluster.hardware, cluster.tokens = Hardware(), lambda model, request: 8
     result = cluster.run()
     assert (result.committee, result.calls.spent, cluster.peak) == (["parrot/own"], 2 * TASKS, 1)
     assert sum(each.gpu_hours for each in result.models) == pytest.approx(plan.gpu_hours, rel=0.25)

@@ -3,11 +3,13 @@ import asyncio
 import pynvml
 
 from esel.models.backends import gpus
+from esel.models.backends.vllm_options import EnginePlan, memory_share
 from esel.models.config.models import VllmConfig
 
 
-def shortfall(**keys):
-    return asyncio.run(gpus.await_free_memory(VllmConfig(backend="vllm", model="m", gpus=2, **keys)))
+def shortfall(takes_turns=True, **keys):
+    config = VllmConfig(backend="vllm", model="m", gpus=2, **keys)
+    return asyncio.run(gpus.await_free_memory(memory_share(config, EnginePlan(takes_turns=takes_turns))))
 
 
 def test_a_gpu_whose_memory_is_taken_is_named_before_loading(monkeypatch):
@@ -22,7 +24,8 @@ def test_a_gpu_whose_memory_is_taken_is_named_before_loading(monkeypatch):
         monkeypatch.setattr(pynvml, name, function)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,GPU-3f")
     monkeypatch.setattr(gpus, "WAIT_SECONDS", 0)
-    assert shortfall().startswith("GPU GPU-3f has 20.0 GiB free and the engine needs 72.0.")
+    assert shortfall().startswith("GPU GPU-3f has 20.0 GiB free and the engine needs 73.6.")
+    assert shortfall(takes_turns=False) is None  # vLLM may make do with what is free
     assert shortfall(engine={"gpu_memory_utilization": 0.2}) is None
     free["GPU-3f"] = 79  # idle, less what the driver keeps
     assert shortfall(engine={"gpu_memory_utilization": 1}) is None

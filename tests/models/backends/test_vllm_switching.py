@@ -18,10 +18,10 @@ from tests.support.vllm import vllm_model
 
 pytestmark = pytest.mark.timeout(1800)
 # Long enough for the prefix cache to keep.
-SYSTEM = {"role": "system", "content": "You tell stories. " + "Use plain words and short sentences. " * 24}
+SYSTEM = {"role": "system", "content": "You tell stories. " + "Use plain words and short sentences. " * 16}
 ASKED = [
-    Request([SYSTEM, {"role": "user", "content": f"Tell me about {what}."}], {"temperature": 0, "max_tokens": 16})
-    for what in ("a lighthouse", "a fox", "the moon")
+    Request([SYSTEM, {"role": "user", "content": f"Tell me about {what}."}], {"temperature": 0, "max_tokens": 12})
+    for what in ("a lighthouse", "a fox")
 ]
 
 

@@ -71,16 +71,16 @@ def test_models_take_turns_load_once_a_round_and_choose_as_with_room_for_all(tmp
     tight, roomy = simulated(project, *sizes), simulated(project, 16)
     result = tight.run()
     assert outcome(result) == outcome(roomy.run())
-    assert max(tight.loads.values()) == 1
+    assert max(tight.turns.values()) == 1
     assert sum(sizes) - 1 < tight.peak <= sum(sizes)
-    assert tight.loads.total() == sum(model.loads for model in result.models) > len(gpus)
-    assert (result.calls.lost, tight.running) == (0, [])
+    assert tight.turns.total() == sum(model.loads + model.switches for model in result.models) > len(gpus)
+    assert (result.calls.lost, tight.running, tight.reserved) == (0, [], [])
 
 
 def test_a_round_starts_with_the_models_that_are_loaded(tmp_path):
     cluster = simulated(make(tmp_path, [1] * 6, budget=None, holdout=0, max_rounds=None, each={"replicas": 1}), 2)
     cluster.run()
-    assert [sum(count for (number, _), count in cluster.loads.items() if number == n) for n in (0, 1)] == [6, 4]
+    assert [sum(count for (number, _), count in cluster.turns.items() if number == n) for n in (0, 1)] == [6, 4]
 
 
 def test_a_round_too_large_for_memory_still_loads_each_model_once(tmp_path, monkeypatch):
@@ -89,7 +89,7 @@ def test_a_round_too_large_for_memory_still_loads_each_model_once(tmp_path, monk
     monkeypatch.setattr(collector, "MAX_IN_PROGRESS", 50)
     cluster = simulated(project, 2)
     assert cluster.run() == expected
-    assert max(cluster.loads.values()) == 1
+    assert max(cluster.turns.values()) == 1
 
 
 def test_a_judge_shares_the_only_gpu_with_the_models_that_it_judges(tmp_path):
@@ -99,7 +99,7 @@ def test_a_judge_shares_the_only_gpu_with_the_models_that_it_judges(tmp_path):
     roomy, began = simulated(project, 4), {}
     roomy.loading = lambda process: began.setdefault(process.model, time.monotonic())
     assert outcome(cluster.run()) == outcome(roomy.run())
-    assert max(cluster.loads.values()) == 1
+    assert max(cluster.turns.values()) == 1
     assert began["the judge"] < began["m0"] + 1
 
 

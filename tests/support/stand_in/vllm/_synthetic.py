@@ -108,7 +108,9 @@ class Engine:
             self._weights = SPOILT
         if method == "esel_missing_weights":
             return [[] if weights_at(Path(args[0][0]).parent) == self._weights else ["the start of weight"]]
-        return [{"esel_spoilt_weights": ["weight"] * (self._weights == SPOILT)}.get(method, True)]
+        return [
+            {"esel_spoilt_weights": ["weight"] * (self._weights == SPOILT), "esel_weight_bytes": 16}.get(method, True)
+        ]
 
     async def load_lora_adapter(self, request):
         config = Path(request.lora_path, "adapter_config.json")
