@@ -123,6 +123,11 @@ def config_of(folder: Path) -> dict[str, Any]:
     return _json_in(folder / "config.json")
 
 
+def is_gpt_oss(folder: Path) -> bool:
+    """vLLM knows it by its architecture, whatever a copy is called, and lets it reason with no parser named."""
+    return config_of(folder).get("model_type") == "gpt_oss"
+
+
 def adapter_rank(name: str) -> int:
     """0 if it cannot be read, which vLLM reports when the adapter is added."""
     with suppress(TypeError, ValueError, AttributeError):
