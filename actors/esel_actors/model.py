@@ -17,7 +17,7 @@ from esel.models.backends import GATE, Backend, check_installed, load_backend, s
 from esel.models.backends.gpus import await_free_memory
 from esel.models.backends.load_errors import cause_of
 from esel.models.backends.vllm_engine import VllmBackend
-from esel.models.backends.vllm_options import EnginePlan, memory_share, has_worker_checks
+from esel.models.backends.vllm_options import EnginePlan, has_worker_checks, memory_share
 from esel.models.backends.vllm_process import Abilities, VllmProcess
 from esel.models.config.models import VllmConfig
 from esel.models.workers import ReplicaDied, TaskPool
