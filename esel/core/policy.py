@@ -50,8 +50,8 @@ class Compare(NamedTuple):
 
 # A list names members to ask side by side, and is sent their ballots in the same order. Outside a vote, a ballot only
 # says that there is a reply.
-Step: TypeAlias = list[str] | Read | Compare
-Play: TypeAlias = Generator[Step, Any, Decision]
+PlayStep: TypeAlias = list[str] | Read | Compare
+Play: TypeAlias = Generator[PlayStep, Any, Decision]
 Known: TypeAlias = Mapping[Any, Any]  # each member's ballot by its name, and the reply to each other step by that step
 
 
@@ -114,7 +114,7 @@ class Route:
     def play(self) -> Play:
         return {"vote": self._vote, "cascade": self._cascade, "knockout": self._knockout}[self.kind]()
 
-    def resume(self, known: Known) -> Step | Decision:
+    def resume(self, known: Known) -> PlayStep | Decision:
         """Play it as far as what is known allows. Returns the first step that lacks its reply, or the decision."""
         play = self.play()
         reply: object = None

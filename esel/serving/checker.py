@@ -26,7 +26,7 @@ class CheckerFlags(NamedTuple):
         return self.function == (config.function if isinstance(config, Custom) else isinstance(config, Code) and "code")
 
 
-class Signals:
+class SignalReader:
     """Owns the checker and its child processes, if there is one. Otherwise a signal is a confidence."""
 
     def __init__(self, setup: Setup, flags: CheckerFlags) -> None:

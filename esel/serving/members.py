@@ -36,7 +36,7 @@ class MemberCall:
         self.cost: Money | None = 0  # of the attempts that have ended; None if it is not known
 
 
-class Member:
+class ServedMember:
     """Owns a member's vitals, and the late calls that are left running to show whether it is slow or hung."""
 
     client: Client

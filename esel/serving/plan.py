@@ -9,7 +9,7 @@ from esel.core.policy import Policy, Route
 from esel.models.config.stored import stored_config_path
 from esel.selection.results.phrases import span
 from esel.selection.results.shipped import LEVEL_WITHIN, accepting, worse_vote
-from esel.serving.checker import CheckerFlags, Signals
+from esel.serving.checker import CheckerFlags, SignalReader
 from esel.serving.rehearsal import Rehearsal
 from esel.serving.system import WAY_FORWARD, System, system_of
 from esel.store.runs import CONTRADICTED, FinishedRun, open_run
@@ -17,7 +17,7 @@ from esel.store.runs import CONTRADICTED, FinishedRun, open_run
 WITH_A_CHECKER = "If a function can tell a right answer, give it as `checker` in the config, or as --checker"
 
 
-def open_system(path: Path, config: Path | None, flags: CheckerFlags) -> tuple[System, Signals | None]:
+def open_system(path: Path, config: Path | None, flags: CheckerFlags) -> tuple[System, SignalReader | None]:
     """`path` is a run folder or one of its results. `config` replaces the copy of the config that the folder has."""
     run = open_run(path)
     if run.result.verdict == "contradicted":
@@ -33,7 +33,7 @@ def open_system(path: Path, config: Path | None, flags: CheckerFlags) -> tuple[S
             f"{path}: this policy stops on a signal, and the config does not say how to read one. Put in it the "
             "`checker`, or `confidence: logprobs`, that gave the signals which it was chosen on."
         )
-    return system, Signals(system.setup, flags) if reads else None
+    return system, SignalReader(system.setup, flags) if reads else None
 
 
 def _committee(run: FinishedRun) -> Policy:
@@ -83,10 +83,10 @@ def _as_measured(path: Path, run: FinishedRun, config: Path | None) -> System:
     return system
 
 
-def _rehearsed(measured: System, cascade: System, flags: CheckerFlags) -> tuple[System, Signals | None]:
+def _rehearsed(measured: System, cascade: System, flags: CheckerFlags) -> tuple[System, SignalReader | None]:
     """The cascade that `--checker` asks for, unless it does worse than what the run measured."""
-    signals = Signals(cascade.setup, flags)
-    own = Signals(measured.setup, CheckerFlags()) if measured.policy.needs_signal else None
+    signals = SignalReader(cascade.setup, flags)
+    own = SignalReader(measured.setup, CheckerFlags()) if measured.policy.needs_signal else None
     try:
         stored = Rehearsal([cascade, measured])
         figure, other = stored.figure(cascade, signals), stored.figure(measured, own)

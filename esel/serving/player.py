@@ -18,7 +18,7 @@ from esel.core.policy import Ballot, Compare, Decision, Read, Route
 from esel.models.graders.tool_calls import NO_CALL
 from esel.models.judging.judge import JUDGE_QUEUE
 from esel.serving.errors import OVER_BUDGET, error_of, is_clients_fault
-from esel.serving.members import Member, MemberCall
+from esel.serving.members import MemberCall, ServedMember
 from esel.serving.referee import Referee
 from esel.serving.tasks import ServedTask
 from esel.serving.vitals import Deadlines, Peer
@@ -38,20 +38,20 @@ class _Open:
     is_late: bool
 
 
-class Player:
+class RoutePlayer:
     """Owns one request's calls. `warn` takes a topic and a line for the log."""
 
     def __init__(
         self,
         task: ServedTask,
-        members: Mapping[str, Member],
+        members: Mapping[str, ServedMember],
         referee: Referee,
         on_delta: OnDelta | None,
         warn: Callable[[str, str], None],
     ) -> None:
         self._task, self._members, self._referee, self._on_delta, self._warn = task, members, referee, on_delta, warn
         self._route = referee.route(task)
-        self._calls: list[tuple[Member, MemberCall]] = []  # with the judge's
+        self._calls: list[tuple[ServedMember, MemberCall]] = []  # with the judge's
         self._asked: list[str] = []
         self._open: dict[str, _Open] = {}
         self._replies: dict[str, Answer] = {}
@@ -173,6 +173,9 @@ class Player:
             if not self._open:
                 return
             await self._wait()
+        own = set(self._route.members)  # a spare that was slow too shows that the request is long, and they have longer
+        while own & self._open.keys() and not (own & self._replies.keys() or self._streaming):
+            await self._wait()
 
     def _call(self, name: str, on_delta: OnDelta | None) -> MemberCall:
         call = MemberCall(self._task.request(name, streams=bool(on_delta)), on_delta)
@@ -184,7 +187,7 @@ class Player:
         member, call = self._members[name], self._call(name, partial(self._pass_on, name) if streams else None)
         self._open[name] = _Open(call, asyncio.create_task(self._ask(member, call)), member.vitals.is_suspect)
 
-    async def _ask(self, member: Member, call: MemberCall) -> Response:
+    async def _ask(self, member: ServedMember, call: MemberCall) -> Response:
         response = await member.ask(call)
         if self._open.pop(member.name, None):
             self._take(member.name, response)
@@ -225,9 +228,9 @@ class Player:
         if self._members[name].vitals.is_down:
             return 0
         order = self._route.members
-        later = order[order.index(name) + 1 :] if name in order and self._route.kind != "knockout" else order
+        earlier = order[: order.index(name)] if name in order and self._route.kind != "knockout" else []
         deadlines = self._deadlines(name)
-        return deadlines.overdue if any(each in self._replies for each in later) else deadlines.hopeless
+        return deadlines.overdue if self._replies.keys() - earlier else deadlines.hopeless
 
     async def _wait(self) -> None:
         """Until a call ends, begins to stream, becomes late or is given up."""

@@ -20,7 +20,7 @@ from esel.models.graders.text import final_answer
 from esel.models.graders.tool_calls import NO_CALL, canonical
 from esel.models.judging.judge import Judge
 from esel.models.signals import RequestText
-from esel.serving.checker import Signals
+from esel.serving.checker import SignalReader
 from esel.serving.errors import invalid
 from esel.serving.system import NO_GRADER, System
 from esel.serving.tasks import ServedTask
@@ -39,7 +39,7 @@ class RequestCalls(Protocol):
 class Referee:
     """Owns the policy, and the source of its signals or its judge."""
 
-    def __init__(self, system: System, signals: Signals | None) -> None:
+    def __init__(self, system: System, signals: SignalReader | None) -> None:
         setup = system.setup
         self._config, self._signals = setup.config, signals
         self.policy, self.members, self.method = system.policy, system.members, system.method
@@ -68,7 +68,7 @@ class Referee:
         group = task.group
         if group is not None and not any(group in route.groups for route in self.policy.routes):
             group = self._groups.get(group.casefold())
-        route = self.policy.route(group, self._text and self._text.of(task.opening))
+        route = self.policy.route(group, self._text.of(task.opening) if self._text else None)
         try:
             if route.kind == "cascade" and self._signals:
                 self._signals.require(task.record)

@@ -17,7 +17,7 @@ from esel.models.config.project import Project, Setup
 from esel.models.config.tasks import Task
 from esel.models.graders.ballots import answer_ballot
 from esel.models.signals import RequestText
-from esel.serving.checker import Signals
+from esel.serving.checker import SignalReader
 from esel.serving.system import System
 from esel.store.ledger import Ledger, ledger_path
 from esel.store.ledger_rows import ENTRY, entry_of
@@ -66,7 +66,7 @@ class Rehearsal:
     def __len__(self) -> int:
         return len(self._tasks)
 
-    def figure(self, system: System, signals: Signals | None) -> list[float]:
+    def figure(self, system: System, signals: SignalReader | None) -> list[float]:
         """The least and the most that its mean score can be, since a task may need a reply that was not bought."""
         text, failures, verdicts = RequestText(system.setup), list[str](), list[float | None]()
 

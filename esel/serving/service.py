@@ -7,9 +7,9 @@ from esel.core.budget import Money
 from esel.core.calls import OnDelta, Request
 from esel.models.judging.judge import JUDGE_QUEUE
 from esel.models.roster import Roster
-from esel.serving.members import Member
+from esel.serving.members import ServedMember
 from esel.serving.metrics import Metrics
-from esel.serving.player import Player
+from esel.serving.player import RoutePlayer
 from esel.serving.protocol import ChatRequest
 from esel.serving.referee import Referee
 from esel.serving.spending import Purse
@@ -29,7 +29,7 @@ class Service:
         self.roster = Roster.of(system.setup, system.members, referee.judge)
         self.metrics = Metrics(self.roster.callers)
         self.members = {
-            name: Member(name, self.roster, self.metrics.members[name], system.times.get(name, ()))
+            name: ServedMember(name, self.roster, self.metrics.members[name], system.times.get(name, ()))
             for name in self.roster.callers
         }
         self.purse: Purse | None = None
@@ -61,6 +61,6 @@ class Service:
         task = self.reader.read(request)
         if request.ignored:
             self.warn("labels", f"Warning: no member is sent a request's {', '.join(request.ignored)}.")
-        served = await Player(task, self.members, self.referee, on_delta, self.warn).play()
+        served = await RoutePlayer(task, self.members, self.referee, on_delta, self.warn).play()
         self.metrics.members[served.record["member"]].wins += 1
         return served

@@ -79,6 +79,15 @@ def test_a_cascade_and_a_route_go_on_to_another_member(project, trio, with_polic
         reply = server.chat("?")
         assert (text_of(reply), len(reply["esel"]["asked"])) == ("Fine.", 2)
         if kind == "router":
+            spare_asked = threading.Event()
+
+            async def slow(call):
+                await wait_for(spare_asked)
+                await asyncio.sleep(0.05)
+                return "Its own."
+
+            replies(slow, lambda call: spare_asked.set() or "A spare's.", None)
+            assert text_of(server.chat("?")) == "Its own."
             replies(None, "Fine.", None)
             assert server.chat("?")["esel"]["asked"] == [a, b]
             replies(lambda call: refusal(400, "No such tool"), "Fine.", None)

@@ -153,7 +153,7 @@ def _tokens(usage: Any, *, wrote: bool) -> tuple[int, int, int, int]:
     """Read, written, read from a cache and put in one. All are 0, and charged as the worst, unless they make sense."""
     usage = _mapping(usage)
     details = _mapping(usage.get("prompt_tokens_details"))
-    counts = [
+    counts: list[Any] = [
         *map(usage.get, ("prompt_tokens", "completion_tokens", "total_tokens")),
         details.get("cached_tokens") or usage.get("prompt_cache_hit_tokens"),
         next(filter(None, [*map(details.get, CACHE_WRITES), *map(usage.get, CACHE_WRITES)]), None),
