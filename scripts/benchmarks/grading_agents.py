@@ -89,16 +89,6 @@ def apps(folder: Path) -> Iterator[Published]:
             yield case
 
 
-def leetcode(folder: Path) -> Iterator[Published]:
-    """The set's own solutions, and a model's replies that it kept because they passed."""
-    for row in (row for path in folder.glob("leetcode/*.jsonl") for row in rows(path)):
-        yield from (
-            Published(f"{key} {row['task_id']}", row, row[key], True)
-            for key in ("completion", "response")
-            if row.get(key)
-        )
-
-
 async def grade(section: dict[str, Any], case: Published, turns: asyncio.Semaphore) -> Grade | None:
     """None if the task is refused."""
     config: Any = TypeAdapter(GraderConfig).validate_python(section)
@@ -116,7 +106,7 @@ async def grade(section: dict[str, Any], case: Published, turns: asyncio.Semapho
 async def main(folder: Path, out: Path | None) -> None:
     differing, turns = [], asyncio.Semaphore(2)
     print("| Replies | Count | Published as right | Tasks refused | Only esel passes | Only esel fails | Disagrees |")
-    for read in (bfcl, openai_harness, evalplus, human_eval, mbpp, apps, leetcode):
+    for read in (bfcl, openai_harness, evalplus, human_eval, mbpp, apps):
         section = TOOL_CALLS if read is bfcl else CODE
         if not (cases := list(read(folder))):
             continue

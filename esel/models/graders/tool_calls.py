@@ -16,7 +16,7 @@ _BESIDE = ("name", "id", "type", "call_id", "index", "status")
 _WRAPPERS = ("function", "function_call", "functionCall", "toolUse", "custom")
 _NAME = regex.compile(r"[\w.-]++")
 _WRITTEN = regex.compile(
-    r"[\s`]*+(?:<\|python_(?:tag|start)\|>|python\n|tool_code\n)?\s*+(\[?\s*+[\w.]++\(.*\)\s*+\]?)[\s`]*+(?:<\|\w++\|>)?",
+    r"[\s`]*+(?:<\|python_(?:tag|start)\|>|python\n|tool_code\n)?\s*+(\[?\s*+[\w.]++\(.*\)[\s,]*+\]?)[\s`]*+(?:<\|\w++\|>)?",
     regex.S,
 )
 _CONSTANTS = {"true": True, "false": False, "null": None}

@@ -46,7 +46,7 @@ def test_an_empty_list_among_other_data_is_only_an_empty_list():
 @pytest.mark.parametrize(
     "reply",
     [
-        '[ferry.book(port="Oban", bikes=[1, 2], open=True)]',
+        '[ferry.book(port="Oban", bikes=[1, 2], open=True),]',
         "```python\nferry.book(port='Oban', bikes=(1, 2), open=true)\n```",
         '[{"ferry_book": "{\\"port\\": \\"Oban\\", \\"bikes\\": [1, 2], \\"open\\": true}"}]',
         '{"functionCall": {"name": "ferry.book", "args": {"port": "Oban", "bikes": [1, 2], "open": true}}}',
