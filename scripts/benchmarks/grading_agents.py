@@ -61,7 +61,7 @@ def openai_harness(folder: Path) -> Iterator[Published]:
     """What HumanEval's own harness wrote, for whichever models people ran it on."""
     paths = sorted(folder.glob("human-eval/**/*_results.jsonl"))
     tasks = {task["task_id"]: task for task in rows(folder / "HumanEval.jsonl")} if paths else {}
-    for path, row in ((path, row) for path in paths for row in rows(path)):
+    for path, row in ((each, line) for each in paths for line in rows(each)):
         source = f"{path.relative_to(folder)} {row['task_id']}"
         reply = row["completion"]["choices"][0]["text"] if isinstance(row["completion"], dict) else row["completion"]
         yield Published(source, tasks[row["task_id"]], reply, row["passed"])

@@ -23,7 +23,7 @@ EQUAL = [
     [r"\frac{7}{2} m", r"\frac{7m}{2}"],
     [r"\frac{7}{2}", r"3\frac{1}{2}", "3.5"],
     ["2ab", "2 b a"],
-    ["2", "1 + 1 = 2"],
+    ["2"],
     ["2.7e14", r"2.7 \times 10^{14}", "2.7*10^14"],
     ["5e-4", "0.0005", "5E-04"],
     [r"3.2 \times 10^{-19}", "3.2e-19"],
@@ -61,6 +61,11 @@ def test_unequal_answers_are_wrong_and_different_ballots():
         for pair in combinations(firsts, 2)
         if firsts.index(pair[1]) - firsts.index(pair[0]) == 1 and is_right(*pair)
     ] == []
+
+
+def test_a_worked_sum_votes_for_its_result():
+    assert is_right("2", "1 + 1 = 2")
+    assert MATH.ballot(boxed("1 + 1 = 2")) == MATH.ballot(boxed("2"))
 
 
 def test_an_e_may_be_eulers_number():
