@@ -1,0 +1,1 @@
+"""Reads the logs of gateways and servers. `traffic.py` samples them."""
