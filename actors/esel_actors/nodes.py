@@ -123,7 +123,7 @@ class RayCluster:
                 return ModelFiles()
             folder = fetch(config, spec.folder, weights=False)
             return ModelFiles(
-                family_of(config, folder) if config.share_engine else None, folder and weight_bytes(folder)
+                family_of(config, folder) if config.share_engine else None, weight_bytes(folder) if folder else None
             )
 
         set_environment()

@@ -89,7 +89,8 @@ def autoscaler_report() -> tuple[bool, list[dict[str, float]]]:
 
 def session_folder() -> str:
     """On this node."""
-    return str(worker.global_worker.node.get_session_dir_path())
+    own: Any = worker.global_worker.node
+    return str(own.get_session_dir_path())
 
 
 def host_memory() -> tuple[int, int]:

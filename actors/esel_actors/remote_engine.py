@@ -19,7 +19,7 @@ from esel_actors.model import BESIDE, ModelActor
 CLOSE_SECONDS = 20
 MAX_OPEN_CALLS = 100_000  # to one actor; each replica in it has a few waiting
 
-_REMOTE = ray.remote(concurrency_groups={BESIDE: 1})(ModelActor)
+_REMOTE = ray.remote(concurrency_groups={BESIDE: 1})(ModelActor)  # type: ignore[call-overload]
 
 
 class Process:

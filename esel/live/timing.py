@@ -16,7 +16,7 @@ from esel.models.replicas.engine_times import (
     SWITCH_WEIGHT,
     WAKE_SECONDS,
     ReplyLengths,
-    Switch,
+    SwitchKind,
     SwitchTimes,
 )
 from esel.models.replicas.placement import weights_key
@@ -112,7 +112,7 @@ class _Plan:
             change = ends * self._taking_turns * (RELOAD_SECONDS if weights > 1 else WAKE_SECONDS)
             work = {n: change + self._lengths[n].seconds(calls * self.shares[n], ends, eager=eager) for n in names}
             is_early = not self._taking_turns or self._engine[names[0]] in self._first_turn
-            start = times.expected(None, Switch.START if is_early else Switch.PREPARED_START, eager=eager)
+            start = times.expected(None, SwitchKind.START if is_early else SwitchKind.PREPARED_START, eager=eager)
             most = min(weights, self._room // self._gpus[names[0]])
             engines = int(max(1, min(most, math.ceil(sum(work.values()) / SWITCH_WEIGHT / start))))
             lanes += [{name: start / len(names) + each / engines for name, each in work.items()}] * engines

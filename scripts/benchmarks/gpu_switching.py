@@ -77,7 +77,7 @@ class Bench:
     """Owns the work folder, and the settings that every model shares."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
-        self._arguments, self._work, self._tasks = arguments, arguments.work.resolve(), arguments.tasks
+        self._arguments, self._work, self._tasks = arguments, Path(arguments.work).resolve(), arguments.tasks
         self._engine = {"max_model_len": 1024, **(ON_CPU if arguments.on_cpu else {})}
 
     def _model(self, size: str, seed: int, **keys: object) -> dict[str, Any]:

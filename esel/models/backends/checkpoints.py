@@ -161,8 +161,8 @@ def _essence(path: Path) -> str:
 
 
 @dataclass(frozen=True)
-class Checkpoint:
-    """One whose weights an engine may reload."""
+class ReloadableWeights:
+    """A checkpoint that an engine may reload."""
 
     folder: Path
     family: str
@@ -170,10 +170,10 @@ class Checkpoint:
     files: tuple[Path, ...]
 
     @classmethod
-    def of(cls, config: VllmConfig, folder: Path | None) -> "Checkpoint | None":
+    def of(cls, config: VllmConfig, folder: Path | None) -> "ReloadableWeights | None":
         if folder is None or (family := family_of(config, folder)) is None:
             return None
-        files, tensors = _weight_files(folder), {}
+        files, tensors = _weight_files(folder), dict[str, tuple[str, tuple[int, ...]]]()
         if not (folder / INDEX).exists() and len(list(folder.glob("*.safetensors"))) > 1:  # vLLM would read them all
             return None
         try:
@@ -186,7 +186,7 @@ class Checkpoint:
             return None
         return cls(folder, family, tensors, tuple(files))
 
-    def can_replace(self, other: "Checkpoint") -> bool:
+    def can_replace(self, other: "ReloadableWeights") -> bool:
         return (self.family, self.tensors) == (other.family, other.tensors)
 
 

@@ -14,7 +14,7 @@ from typing import Any, Self
 
 from esel.core.errors import InputError, describe
 from esel.core.hashing import digest
-from esel.models.backends.checkpoints import Checkpoint, base_key, fetch, weight_bytes
+from esel.models.backends.checkpoints import ReloadableWeights, base_key, fetch, weight_bytes
 from esel.models.backends.vllm_options import EnginePlan, has_worker_checks, planned_options, server_arguments
 from esel.models.config.models import VllmConfig
 
@@ -43,7 +43,7 @@ class VllmProcess:
         self.abilities = Abilities()
         self.turn: object | None = None
         self._weights: str | None = base_key(config)  # None while it has none, on the GPU or in the host
-        self._checkpoint: Checkpoint | None = None  # if it reloads
+        self._checkpoint: ReloadableWeights | None = None  # if it reloads
         self._asleep = self._broken = False
         self._probes: dict[str, list[float]] = {}  # what each model's weights first made of PROBE
         self._adapters: dict[str, str] = {}
@@ -80,7 +80,7 @@ class VllmProcess:
             if has_checks := has_worker_checks(config, plan):
                 size = max(size or 0, sum(await self.engine.collective_rpc("esel_weight_bytes")))
             self.abilities = Abilities(True, False, size)
-            checkpoint = Checkpoint.of(config, folder) if has_checks and not plan.adapters else None
+            checkpoint = ReloadableWeights.of(config, folder) if has_checks and not plan.adapters else None
             if checkpoint and all(await self.engine.collective_rpc("esel_holds_only_plain_weights")):
                 await self._check_values(checkpoint)
                 self.abilities, self._checkpoint = Abilities(True, True, size), checkpoint
@@ -126,7 +126,7 @@ class VllmProcess:
             return
         checkpoint = None
         if weights != self._weights:
-            checkpoint = await asyncio.to_thread(lambda: Checkpoint.of(config, fetch(config, weights=True)))
+            checkpoint = await asyncio.to_thread(lambda: ReloadableWeights.of(config, fetch(config, weights=True)))
             if not (checkpoint and self._checkpoint and checkpoint.can_replace(self._checkpoint)):
                 raise WrongWeights(f"{config.model} differs from the engine's model in more than its weights")
         await self.sleep(in_memory=checkpoint is None)  # a reload needs room, which the KV cache gives up
@@ -139,7 +139,7 @@ class VllmProcess:
         await self._check_probe(weights)
         self._weights, self._asleep, self._broken, self.turn = weights, False, False, object()
 
-    async def _reload(self, checkpoint: Checkpoint) -> None:
+    async def _reload(self, checkpoint: ReloadableWeights) -> None:
         """vLLM only logs a warning when a layer keeps its old weights, so these are first made unusable."""
         self._weights = None
         await self.engine.wake_up(tags=["weights"])
@@ -147,7 +147,7 @@ class VllmProcess:
         await self.engine.collective_rpc("reload_weights", kwargs={"weights_path": str(checkpoint.folder)})
         await self._check_values(checkpoint)
 
-    async def _check_values(self, checkpoint: Checkpoint) -> None:
+    async def _check_values(self, checkpoint: ReloadableWeights) -> None:
         if spoilt := [name for names in await self.engine.collective_rpc("esel_spoilt_weights") for name in names]:
             raise WrongWeights(f"{spoilt[0]} was not reloaded")
         lacking = await self.engine.collective_rpc("esel_missing_weights", args=(list(map(str, checkpoint.files)),))

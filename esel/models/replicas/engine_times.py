@@ -12,7 +12,7 @@ from esel.core.calls import reply_limit
 
 START_SECONDS, EAGER_START_SECONDS = 85, 43
 IMPORT_SHARE = {False: 24 / START_SECONDS, True: 24 / EAGER_START_SECONDS}  # of a start, by whether it is eager
-WAKE_SECONDS, RELOAD_SECONDS = 1, 3
+WAKE_SECONDS, RELOAD_SECONDS = 1.0, 3.0
 FULL_BATCH, STEP_SECONDS, LONE_STEP_SECONDS = 256, 0.012, 0.0062
 EAGER_STEP_SECONDS = 0.023  # at any size of batch; twice a 1B model's, which has half the layers
 USUAL_REPLY, LONGEST_REPLY = 400, 4096  # tokens; a reply is taken to use half of max_tokens, if that is less
@@ -20,7 +20,7 @@ SWITCH_WEIGHT = 3  # a second of a switch, for which a GPU is paid, counts as th
 USUAL_TURNS = 2  # of an engine, each of which waits for its longest reply
 
 
-class Switch(Enum):
+class SwitchKind(Enum):
     """The ways in which a model's turn can begin."""
 
     START = "starting"
@@ -30,7 +30,7 @@ class Switch(Enum):
 
     @property
     def is_start(self) -> bool:
-        return self in (Switch.START, Switch.PREPARED_START)
+        return self in (SwitchKind.START, SwitchKind.PREPARED_START)
 
 
 class ReplyLengths(NamedTuple):
@@ -56,19 +56,23 @@ class SwitchTimes:
     """Owns the latest time that each kind of switch took, for each family of models and for any."""
 
     def __init__(self) -> None:
-        self._latest: dict[tuple[str | None, Switch, bool], float] = {}
+        self._latest: dict[tuple[str | None, SwitchKind, bool], float] = {}
 
-    def record(self, family: str, switch: Switch, seconds: float, *, eager: bool) -> None:
+    def record(self, family: str, switch: SwitchKind, seconds: float, *, eager: bool) -> None:
         for key in (family, None):
             self._latest[key, switch, eager and switch.is_start] = seconds
 
-    def expected(self, family: str | None, switch: Switch, *, eager: bool = False) -> float:
+    def expected(self, family: str | None, switch: SwitchKind, *, eager: bool = False) -> float:
         eager &= switch.is_start
         if not switch.is_start:
-            usual = WAKE_SECONDS if switch is Switch.WAKE else RELOAD_SECONDS
-            usual *= min(1, self.expected(family, Switch.START, eager=True) / EAGER_START_SECONDS)  # for a small model
+            usual = WAKE_SECONDS if switch is SwitchKind.WAKE else RELOAD_SECONDS
+            # A model that starts sooner than assumed is a smaller one.
+            usual *= min(1, self.expected(family, SwitchKind.START, eager=True) / EAGER_START_SECONDS)
             return self._latest.get((family, switch, eager), self._latest.get((None, switch, eager), usual))
-        kinds = [(switch, eager), *((each, mode) for mode in (eager, not eager) for each in Switch if each.is_start)]
+        kinds = [
+            (switch, eager),
+            *((each, mode) for mode in (eager, not eager) for each in SwitchKind if each.is_start),
+        ]
         for key in (family, None):
             for kind in kinds:
                 if (seconds := self._latest.get((key, *kind))) is not None:
@@ -76,6 +80,6 @@ class SwitchTimes:
         return _assumed_start(switch, eager)
 
 
-def _assumed_start(switch: Switch, eager: bool) -> float:
+def _assumed_start(switch: SwitchKind, eager: bool) -> float:
     whole = EAGER_START_SECONDS if eager else START_SECONDS
-    return whole * (1 - IMPORT_SHARE[eager] * (switch is Switch.PREPARED_START))
+    return whole * (1 - IMPORT_SHARE[eager] * (switch is SwitchKind.PREPARED_START))

@@ -13,7 +13,7 @@ from functools import partial
 
 from esel.models.backends.vllm_options import EnginePlan
 from esel.models.replicas.cluster import Cluster
-from esel.models.replicas.engine_times import Switch, SwitchTimes
+from esel.models.replicas.engine_times import SwitchKind, SwitchTimes
 from esel.models.replicas.gpu_meter import GpuMeter
 from esel.models.replicas.leases import GpuLocks, Lease, Tenant
 from esel.models.replicas.memory import host_bytes_for, host_has_room, sleeper_to_end
@@ -124,7 +124,8 @@ class Fleet:
     async def _launch(self, tenant: Tenant) -> None:
         if lease := tenant.lease:
             await lease.is_granted.wait()
-        engine = tenant.engine = self._cluster.engine(tenant.model.name, tenant.plan, lease and lease.reservation)
+        reservation = lease.reservation if lease else None
+        engine = tenant.engine = self._cluster.engine(tenant.model.name, tenant.plan, reservation)
         await asyncio.wait_for(engine.start(), GRANT_SECONDS)
         tenant.is_running = True
         engine.prepare()
@@ -137,7 +138,7 @@ class Fleet:
             self._read_ahead[node, model] = size
             lease.reservation.read_ahead(model.name)
 
-    def give_turn(self, tenant: Tenant, model: ReplicaSet, switch: Switch) -> None:
+    def give_turn(self, tenant: Tenant, model: ReplicaSet, switch: SwitchKind) -> None:
         """Its lease must be free."""
         sleeping = None
         if lease := tenant.lease:
@@ -185,12 +186,12 @@ class Fleet:
             await asyncio.wait([sleeping])
         await self._make_room(tenant)
         await self._locks.take(tenant)
-        began, limit = time.monotonic(), min(model.load_timeout, COPY_SECONDS if switch is Switch.WAKE else 1e9)
+        began, limit = time.monotonic(), min(model.load_timeout, COPY_SECONDS if switch is SwitchKind.WAKE else 1e9)
         tenant.abilities = await asyncio.wait_for(engine.hold(model.name), limit)
         self._locks.release(tenant)
         if tenant.lease:
             self.times.record(model.family, switch, time.monotonic() - began, eager=tenant.plan.eager)
-            tenant.start_seconds = self.times.expected(model.family, Switch.START, eager=tenant.plan.eager)
+            tenant.start_seconds = self.times.expected(model.family, SwitchKind.START, eager=tenant.plan.eager)
         else:
             tenant.start_seconds = time.monotonic() - began
         tenant.switch, tenant.has_weights, tenant.freed_share = None, True, None
@@ -228,7 +229,7 @@ class Fleet:
 
     def _failed(self, tenant: Tenant, error: Exception) -> None:
         model, replicas = tenant.model, list(tenant.replicas)
-        is_start = tenant.switch is Switch.START
+        is_start = tenant.switch is SwitchKind.START
         if not tenant.is_running and isinstance(error, ReplicaDied | TimeoutError):  # someone else may have the room
             if isinstance(error, ReplicaDied):
                 model.did_not_start(error)
@@ -240,7 +241,7 @@ class Fleet:
             cause = str(error).rstrip(".") or "it took too long"
             self.notes.append(f"An engine for {model.name} failed while {doing}, so it will start afresh: {cause}.")
             model.needs_fresh_start = tenant.switch is not None
-            self.failed_reloads[model.family] += tenant.switch is Switch.RELOAD
+            self.failed_reloads[model.family] += tenant.switch is SwitchKind.RELOAD
         self.end(tenant, gently=False)
 
     def restarted(self, model: ReplicaSet, note: str) -> None:

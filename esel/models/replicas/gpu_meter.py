@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from esel.models.pricing import LEASE_SECONDS, Pricing
-from esel.models.replicas.engine_times import Switch
+from esel.models.replicas.engine_times import SwitchKind
 from esel.models.replicas.leases import Lease
 from esel.models.replicas.replica_set import ReplicaSet
 
@@ -95,7 +95,7 @@ class GpuMeter:
                 starting, answering = each * bill.is_starting, each * bill.is_answering
                 self._run.note(model, starting=starting, answering=answering, idle=each - starting - answering)
 
-    def count_turn(self, model: ReplicaSet, switch: Switch) -> None:
+    def count_turn(self, model: ReplicaSet, switch: SwitchKind) -> None:
         self._account.count(model.name, loads=model.local and switch.is_start)
         if self._run and not switch.is_start:
             self._run.note(model.name, switches=1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from esel.models.backends.vllm_options import EnginePlan
 from esel.models.backends.vllm_process import Abilities
 from esel.models.replicas.cluster import Engine, Reservation
-from esel.models.replicas.engine_times import Switch
+from esel.models.replicas.engine_times import SwitchKind
 from esel.models.replicas.placement import Allocation, Resources
 from esel.models.replicas.replica_set import Replica, ReplicaSet
 
@@ -57,7 +57,7 @@ class Tenant:
     is_running: bool = False  # its process
     abilities: Abilities | None = None  # once it has started
     replicas: list[Replica] = field(default_factory=list)
-    switch: Switch | None = None  # with which its turn is beginning
+    switch: SwitchKind | None = None  # with which its turn is beginning
     switch_began: float = 0
     start_seconds: float = 0
     turns: int = 0
@@ -66,15 +66,21 @@ class Tenant:
     freed_share: float | None = None  # of the GPU's memory by its sleep, which it needs back
     steps: list[asyncio.Task[None]] = field(default_factory=list)  # those to come, which run in order
 
-    def switch_to(self, model: ReplicaSet) -> Switch | None:
+    def switch_to(self, model: ReplicaSet) -> SwitchKind | None:
         """How this model's turn would begin on it. One that is still starting is expected to be able to reload."""
         has_started = self.abilities is not None or self.switch is not None
         if model.needs_fresh_start:
             return None
         if model.weights == self.model.weights:
-            return Switch.PREPARED_START if not has_started else Switch.WAKE if self.has_weights else Switch.RELOAD
+            return (
+                SwitchKind.PREPARED_START
+                if not has_started
+                else SwitchKind.WAKE
+                if self.has_weights
+                else SwitchKind.RELOAD
+            )
         reloads = self.abilities.reloads if self.abilities else has_started and self.plan.takes_turns
-        return Switch.RELOAD if reloads and model.family == self.model.family else None
+        return SwitchKind.RELOAD if reloads and model.family == self.model.family else None
 
 
 class GpuLocks:

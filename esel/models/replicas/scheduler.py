@@ -19,7 +19,7 @@ from math import inf
 from typing import Any
 
 from esel.models.replicas.cluster import Cluster
-from esel.models.replicas.engine_times import SWITCH_WEIGHT, Switch
+from esel.models.replicas.engine_times import SWITCH_WEIGHT, SwitchKind
 from esel.models.replicas.fleet import Fleet
 from esel.models.replicas.free_gpus import LAG_SECONDS, FreeGpus
 from esel.models.replicas.gpu_meter import Account, FiniteRun, GpuMeter
@@ -227,9 +227,9 @@ class ReplicaScheduler:
     def _get_ready(self, model: ReplicaSet, option: TurnOption) -> None:
         lease = option.lease
         assert lease
-        if option.switch is not Switch.WAKE:
+        if option.switch is not SwitchKind.WAKE:
             self.fleet.read_ahead(model, lease)
-        if option.switch is Switch.START and not model.needs_fresh_start and self.costs.taking_turns:
+        if option.switch is SwitchKind.START and not model.needs_fresh_start and self.costs.taking_turns:
             prepared = [tenant for tenant in lease.sleepers if not tenant.abilities]
             for tenant in prepared:
                 if not any(each.is_waiting for each in self.costs.side_by_side(tenant.model)):
@@ -316,5 +316,5 @@ class ReplicaScheduler:
                 if not (allocation := allocation or self._gpus.by_releasing(resources, idle, self._worth)):
                     return False
                 lease = fleet.reserve(allocation, resources)
-        fleet.give_turn(fleet.add(model, self.costs.plan(model), lease), model, Switch.START)
+        fleet.give_turn(fleet.add(model, self.costs.plan(model), lease), model, SwitchKind.START)
         return True

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from esel.models.backends.vllm_options import EnginePlan, may_skip_compiling
 from esel.models.config.models import VllmConfig
-from esel.models.replicas.engine_times import Switch
+from esel.models.replicas.engine_times import SwitchKind
 from esel.models.replicas.fleet import MAX_FAILED_RELOADS, Fleet
 from esel.models.replicas.gpu_meter import FiniteRun
 from esel.models.replicas.leases import Lease, Tenant
@@ -17,7 +17,7 @@ from esel.models.replicas.replica_set import ReplicaSet
 
 class TurnOption(NamedTuple):
     seconds: float
-    switch: Switch
+    switch: SwitchKind
     lease: Lease | None = None  # None for a new one
     tenant: Tenant | None = None  # None for a new engine
 
@@ -52,7 +52,7 @@ class TurnCosts:
 
     def start(self, model: ReplicaSet) -> TurnOption:
         return TurnOption(
-            self._fleet.times.expected(model.family, Switch.START, eager=self._is_eager(model)), Switch.START
+            self._fleet.times.expected(model.family, SwitchKind.START, eager=self._is_eager(model)), SwitchKind.START
         )
 
     def without_a_start(self, model: ReplicaSet, leases: Iterable[Lease]) -> list[TurnOption]:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from esel.models.backends.checkpoints import Checkpoint, base_key, family_of, weight_bytes
+from esel.models.backends.checkpoints import ReloadableWeights, base_key, family_of, weight_bytes
 from esel.models.backends.vllm_options import EnginePlan, planned_options, stated_window
 from esel.models.backends.vllm_worker import WeightChecks
 from esel.models.config.models import VllmConfig
@@ -60,13 +60,15 @@ def test_some_models_never_reload(tmp_path, keys, files):
 
 
 def test_a_checkpoint_with_other_tensors_or_a_damaged_file_replaces_none(tmp_path):
-    first, second = (Checkpoint.of(config_of(write_checkpoint(tmp_path / n, n)), tmp_path / n) for n in ("m0", "m1"))
+    first, second = (
+        ReloadableWeights.of(config_of(write_checkpoint(tmp_path / n, n)), tmp_path / n) for n in ("m0", "m1")
+    )
     assert second.can_replace(first)
     (path,) = second.files
     path.write_bytes(path.read_bytes().replace(b"weight", b"w_bias"))
-    assert not Checkpoint.of(config_of(), second.folder).can_replace(first)
+    assert not ReloadableWeights.of(config_of(), second.folder).can_replace(first)
     path.write_bytes(b"version https://git-lfs")
-    assert Checkpoint.of(config_of(), second.folder) is None
+    assert ReloadableWeights.of(config_of(), second.folder) is None
 
 
 def test_a_size_is_read_from_the_index_before_any_weights_are_there(tmp_path):

@@ -17,6 +17,7 @@ def offered(package, module):
     path = package.joinpath(*module.split(".")[1:])
     nodes = list(nodes_in(path / "__init__.py" if path.is_dir() else path.with_suffix(".py")))
     defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef)}
+    defined |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
     return defined | {node.asname or node.name for node in nodes if isinstance(node, ast.alias)}
 
 

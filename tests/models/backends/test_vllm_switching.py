@@ -6,11 +6,12 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from esel import InputError
 from esel.core.calls import Answer, Fault, Request
 from esel.models.backends import GATE, load_backend, set_environment
 from esel.models.backends.checkpoints import fetch
 from esel.models.backends.vllm_engine import VllmBackend
-from esel.models.backends.vllm_options import EnginePlan
+from esel.models.backends.vllm_options import EnginePlan, server_arguments
 from esel.models.backends.vllm_process import VllmProcess, WrongWeights
 from esel.models.config.models import VllmConfig
 from tests.support.checkpoints import adapter, fine_tune, plain_weights_plugin
@@ -110,3 +111,32 @@ def test_adapters_on_one_vllm_engine_answer_as_on_their_own(base, tmp_path):
     print(shared, own)
     assert len(set(map(tuple, shared))) == 3
     assert shared[:2] == woken[:2] == own
+
+
+def test_options_are_read_as_vllm_serve_reads_them(base, tmp_path):
+    from vllm.tool_parsers import ToolParserManager
+
+    (plugin := tmp_path / "own_parser.py").write_text(
+        "from vllm.tool_parsers import ToolParser, ToolParserManager\n"
+        "@ToolParserManager.register_module('own')\n"
+        "class Own(ToolParser): ...\n"
+    )
+    given = {
+        "max_model_len": "8k",
+        "kv_cache_memory_bytes": "4G",
+        "tool_parser_plugin": str(plugin),
+        "enable_prefix_caching": False,
+        "compilation_config": {"cudagraph_capture_sizes": [1, 2]},
+        "override_generation_config": {"temperature": 0.5},
+        "served_model_name": "mine",
+        "seed": 3,
+    }
+    found = server_arguments(given)
+    assert (found.max_model_len, found.kv_cache_memory_bytes, found.enable_prefix_caching) == (8000, 4 << 30, False)
+    assert (found.compilation_config.cudagraph_capture_sizes, found.served_model_name) == ([1, 2], ["mine"])
+    assert (found.override_generation_config, found.seed) == ({"temperature": 0.5}, 3)
+    assert "own" in ToolParserManager.list_registered()
+    assert [server_arguments({"max_model_len": each}).max_model_len for each in ("auto", -1)] == [-1, -1]
+    for bad, words in {"dtype": "invalid choice", "max_modl_len": "max_model_len", "config": "engine itself"}.items():
+        with pytest.raises(InputError, match=words):
+            server_arguments({bad: "odd"})

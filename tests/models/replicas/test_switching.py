@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import pytest
 
+from esel.core.calls import Answer
 from esel.models.replicas.placement import Node
 from esel.models.workers import ReplicaDied
 from esel.store.ledger import Ledger
-from tests.models.replicas.test_scheduler import make, outcome, restarts, simulated, until
+from tests.models.replicas.test_scheduler import make, outcome, reply, restarts, simulated, until
 from tests.support.simulation import Hardware
 
 
@@ -131,3 +132,16 @@ def test_the_seconds_of_a_resumed_run_add_to_those_before(tmp_path):
     for before, after in zip(first, second, strict=True):
         assert after.starting_seconds > before.starting_seconds + 10 > 20
         assert after.idle_seconds < 5
+
+
+def test_a_choice_that_is_settled_ends_early_only_where_models_take_turns(tmp_path):
+    def spent(gpus):
+        project = make(tmp_path, [1] * 4, 400, schedule="async", max_rounds=None, k=1, holdout=0)
+        project.config["prompts"] = {"bare": "{{ question }}"}
+        cluster = simulated(project, gpus, load=5, rate=100)
+        cluster.reply = lambda model, request: reply(model, request) if model == "m0" else Answer("No idea.")
+        result = cluster.run()
+        assert result.committee == ["m0/bare"]
+        return result.calls.spent / result.calls.cap
+
+    assert spent(2) < 0.7 < 0.9 < spent(4)
