@@ -24,8 +24,10 @@ from esel.live.workloads.from_config import ConfigWorkload
 from esel.models.backends import check_installed
 from esel.models.backends.credentials import check_credentials
 from esel.models.replicas.placement import Node, check_fit
+from esel.models.replicas.preview import planned_nodes
 from esel.store.ledger import Ledger, ledger_path
 
+MOST_PLANNED_GPUS = 10_000
 PathLike = str | os.PathLike[str]
 ConfigOrPath = PathLike | Mapping[str, Any]
 Narrow = Callable[[Ledger, AnyWorkload], AnyWorkload]  # changes a workload, given the folder's ledger
@@ -73,6 +75,7 @@ def dry_run(
     *,
     out: PathLike | None = None,
     address: str | None = None,
+    gpus: int | None = None,
     budget: int | str | None = None,
     schedule: str | None = None,
     tolerance: float | str | None = None,
@@ -80,19 +83,26 @@ def dry_run(
 ) -> Forecast:
     """What `run` would do and could cost, as `esel run --dry-run` shows it. Nothing is spent or written.
 
+    `gpus` plans for a cluster with so many GPUs, whatever this machine has.
     What only this machine lacks (a key, a package, or without `address` GPUs) is a warning and not an error.
     """
     workload = _read(config, budget=budget, schedule=schedule, tolerance=tolerance, objective=objective)
-    return forecast_workload(workload, run_folder(_path(config), out), address)
+    return forecast_workload(workload, run_folder(_path(config), out), address, gpus=gpus)
 
 
 def forecast_workload(
-    workload: AnyWorkload, folder: Path, address: str | None, narrow: Narrow[AnyWorkload] | None = None
+    workload: AnyWorkload,
+    folder: Path,
+    address: str | None,
+    narrow: Narrow[AnyWorkload] | None = None,
+    gpus: int | None = None,
 ) -> Forecast:
     """What `run_workload` would do with the same arguments."""
+    if gpus is not None and (address or type(gpus) is not int or not 0 < gpus <= MOST_PLANNED_GPUS):
+        raise InputError(f"--gpus: give a whole number from 1 to {MOST_PLANNED_GPUS:,}, and no --address.")
     with closing(Ledger.snapshot(ledger_path(folder))) as ledger:
         workload = _prepared(ledger, workload, narrow)
-        nodes, warnings = _check_machines(workload, address)
+        nodes, warnings = _check_machines(workload, address, gpus)
         return forecast(workload, ledger, nodes, [*_job_hazards(folder, address), *warnings])
 
 
@@ -101,10 +111,15 @@ def _prepared(ledger: Ledger, workload: AnyWorkload, narrow: Narrow[AnyWorkload]
     return narrow(ledger, workload) if narrow else workload
 
 
-def _check_machines(workload: Workload, address: str | None) -> tuple[Sequence[Node] | None, list[str]]:
+def _check_machines(
+    workload: Workload, address: str | None, gpus: int | None
+) -> tuple[Sequence[Node] | None, list[str]]:
     """The cluster's nodes, if they matter, and a warning for each thing that this machine lacks."""
     nodes, checks, warnings = None, list(_checks(workload, packages=not address)), []
-    if address or workload.roster.uses_gpus:
+    if gpus and workload.roster.uses_gpus:
+        nodes = planned_nodes(workload.roster, gpus)
+        checks.insert(0, partial(check_fit, workload.roster, nodes))
+    elif address or workload.roster.uses_gpus:
         from esel_actors.launcher import survey
 
         nodes, can_grow = survey(address)
@@ -145,18 +160,34 @@ def run_workload(
 ) -> Result:
     """Run or resume a selection in this folder, and write its result there."""
     with claim(folder), ProgressDisplay() as display:
-        with closing(Ledger(ledger_path(folder))) as ledger:
-            workload = _prepared(ledger, workload, narrow)
-            result = finished_result(ledger, workload)
-        if result is None:
-            result, dropped = _run_on_ray(workload, folder, address, display)
-            with closing(Ledger(ledger_path(folder))) as ledger:
-                workload = as_served(ledger, workload.without(dropped) if dropped else workload)
-        else:
-            display.note("This selection has already finished; no calls were made.")
+        result, workload = _finished(workload, folder, address, narrow, display)
         write_result(folder, result, workload)
         display.warn(result.warnings)
     return result
+
+
+def finished_run(workload: Workload, folder: Path, address: str | None) -> Result:
+    """As `run_workload`, but its result stays in the ledger alone."""
+    with claim(folder), ProgressDisplay() as display:
+        return _finished(workload, folder, address, None, display)[0]
+
+
+def _finished(
+    workload: AnyWorkload,
+    folder: Path,
+    address: str | None,
+    narrow: Narrow[AnyWorkload] | None,
+    display: ProgressDisplay,
+) -> tuple[Result, AnyWorkload]:
+    with closing(Ledger(ledger_path(folder))) as ledger:
+        workload = _prepared(ledger, workload, narrow)
+        result = finished_result(ledger, workload)
+    if result:
+        display.note("This selection has already finished; no calls were made.")
+        return result, workload
+    result, dropped = _run_on_ray(workload, folder, address, display)
+    with closing(Ledger(ledger_path(folder))) as ledger:
+        return result, as_served(ledger, workload.without(dropped) if dropped else workload)
 
 
 def run_folder(config: Path, out: PathLike | None) -> Path:

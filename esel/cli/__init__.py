@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import esel
-from esel.cli import challenge, commands, experiments, init, reports, serve, watching
+from esel.cli import challenge, check, commands, experiments, init, reports, serve, watching
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -22,6 +22,7 @@ for command in (
     reports.report,
     reports.export,
     serve.serve,
+    check.check,
     commands.convert,
     experiments.sweep,
 ):

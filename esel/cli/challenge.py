@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import esel
 from esel.cli.commands import RunFolder, show_saved
-from esel.cli.flags import Address, DryRun, JsonFlag
+from esel.cli.flags import Address, DryRun, JsonFlag, PlannedGpus, check_planned_gpus
 from esel.cli.output import reporting, show
 from esel.core.errors import plural
 
@@ -27,6 +27,7 @@ def challenge(
     out: RunFolder = None,
     address: Address = None,
     dry_run: DryRun = False,
+    gpus: PlannedGpus = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Should this new model replace a member? The folder's result changes only if it should."""
@@ -35,7 +36,9 @@ def challenge(
 
         folder = run.run_folder(config, out)
         workload, narrow = run.read_challenge(config, folder, models, budget)
-        found = (run.forecast_workload if dry_run else run.run_workload)(workload, folder, address, narrow)
+        check_planned_gpus(gpus, dry_run)
+        given = workload, folder, address, narrow
+        found = run.forecast_workload(*given, gpus) if dry_run else run.run_workload(*given)
     if isinstance(found, esel.Forecast):
         show(found, as_json)
         return

@@ -19,6 +19,8 @@ from esel.cli.flags import (
     DryRun,
     FeedbackFlag,
     JsonFlag,
+    PlannedGpus,
+    check_planned_gpus,
     given,
     with_flags,
 )
@@ -52,18 +54,20 @@ def run(
         str | None, Option(metavar="WHAT", help="What to choose for: coverage, or a policy's accuracy or cost.")
     ] = None,
     dry_run: DryRun = False,
+    gpus: PlannedGpus = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Choose a committee by calling the models. The same command again resumes."""
     settings = {"budget": budget, "schedule": schedule, "tolerance": tolerance, "objective": objective}
     if dry_run:
         with reporting(as_json):
-            plan = esel.dry_run(config, out=out, address=address, **settings)
+            plan = esel.dry_run(config, out=out, address=address, gpus=gpus, **settings)
         show(plan, as_json)
         return
     with reporting(as_json):
         from esel.api.run import run_folder
 
+        check_planned_gpus(gpus, dry_run)
         result = esel.run(config, out=out, address=address, **settings)
     show_saved(result, run_folder(config, out), as_json)
 

@@ -7,6 +7,8 @@ from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
+from esel.core.errors import InputError
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -30,6 +32,7 @@ Data = Annotated[
     ),
 ]
 JsonFlag = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
+PlannedGpus = Annotated[int | None, Option("--gpus", metavar="N", help="With --dry-run, plan for this many GPUs.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Show what it would do and could cost, and spend nothing.")]
 Address = Annotated[str | None, Option(metavar="RAY", help="Join this Ray cluster (HOST:PORT or auto).")]
 BudgetFlag = Annotated[
@@ -99,6 +102,7 @@ SELECTING = {
     ],
     "baseline": text_flag("NAME", "What you run today, to measure a policy against. [default: the best single one]"),
     "max_latency": text_flag("TIME", "What 95% of a policy's requests must stay within, such as 3s."),
+    "volume": text_flag("N", "Your requests a month, to show what a policy saves on them."),
     "negative_weights": text_flag("true|false", "Whether a vote may count against a member's answer. [default: false]"),
     "method": text_flag(
         "M",
@@ -152,3 +156,8 @@ def with_flags(*groups: dict[str, Any]) -> Callable[[F], F]:
 def given(flags: dict[str, Any], *groups: dict[str, Any]) -> dict[str, Any]:
     """The flags of these groups that were set."""
     return {name: flags[name] for group in groups for name in group if flags[name] not in (None, False)}
+
+
+def check_planned_gpus(gpus: int | None, dry_run: bool) -> None:
+    if gpus is not None and not dry_run:
+        raise InputError("--gpus goes with --dry-run. A run uses the GPUs that Ray finds.")

@@ -44,7 +44,11 @@ def answers(
     task: Annotated[list[str] | None, _repeated("ID", "Only this task.")] = None,
     outcome: Annotated[
         list[str] | None,
-        _repeated("WHAT", "Only right, wrong, partial, unparsed, unknown, ungraded, verdict, error or truncated."),
+        _repeated(
+            "WHAT",
+            "Only right, wrong, partial, win, tie, loss, unparsed, unknown, ungraded, verdict, error or "
+            "truncated. A loss is shown beside the baseline's reply.",
+        ),
     ] = None,
     limit: Annotated[
         int | None, Option(metavar="N", min=0, help="Only the first N. [default: 20 in a listing]")

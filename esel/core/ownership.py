@@ -16,7 +16,7 @@ SEAL = "# Unless this file is edited, esel export may replace it: "
 _JSON_STARTS = (
     rb'\{"committee":\[.*?\],"value":[^,]*,"feedback":"\w+","method":"[^"]*","stopped":',  # a result
     rb'\{"format_version":\d+,"committee":\[.*?\],"feedback":"\w+","method":',  # an export
-    rb'\{"format_version":\d+,"(?:written_at|job|key)":',  # a status, a checkpoint, a sweep's journal
+    rb'\{"format_version":\d+,"(?:written_at|job|key|policy)":',  # a status, a checkpoint, a journal, a check
     rb'\{"candidate":.*?,"task":.*?,"group":.*?,"held_out":\w+,"outcome":"\w+","score":',  # answers
 )
 _ANSWER_COLUMNS = ["candidate", "task", "group", "held_out", "outcome", "score", "answer", "gold", "prompt", "reply"]
@@ -87,7 +87,7 @@ _KINDS: dict[str, Callable[[Path, bytes], bool]] = {
     ".yaml": _yaml,
     ".parquet": _parquet,
     ".xlsx": _workbook,
-    ".csv": lambda path, head: bool(re.match(rb"%b,.*,about\r\n" % ",".join(_ANSWER_COLUMNS).encode(), head)),
+    ".csv": lambda path, head: bool(re.match(rb"%b,.*,about\S*\r\n" % ",".join(_ANSWER_COLUMNS).encode(), head)),
     ".md": lambda path, head: bool(re.match(rb"## .*\n\nMean test .*, at the setting nearest to ", head)),
     ".sqlite": lambda path, head: head[68:72] == b"esel",  # its application id
     ".sqlite-journal": lambda path, head: is_replaceable(path.with_suffix(".sqlite")),

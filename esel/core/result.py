@@ -84,6 +84,30 @@ class Holdout:
     value_range: list[float] | None = None  # where unknown outcomes could move `value`
     latency: Latency | None = field(default=None, compare=False)
     tally: Tally | None = None
+    equal_length: Comparison | None = None  # under a judge: against the baseline, less what length explains
+
+
+@dataclass(frozen=True)
+class Retest:
+    """A served policy, played afresh on some tasks."""
+
+    verdict: Literal["holds", "unsure", "worse"]
+    tasks: int
+    value: float | None
+    other_value: float | None  # the baseline's on new traffic, and its own earlier one on its held-out tasks
+    lead: float | None
+    interval: list[float]
+    floor: float  # the least lead that keeps the promise
+    cost: float | None = None
+    shares: list[float] = field(default_factory=list)  # of each route
+
+
+@dataclass(frozen=True)
+class Recheck:
+    verdict: Literal["holds", "unsure", "worse"]
+    cause: Literal["model", "traffic"] | None
+    traffic: Retest | None
+    held_out: Retest | None
 
 
 @dataclass(frozen=True)
@@ -271,6 +295,9 @@ class Result:
     max_latency: float | None = None
     baseline: str | None = None  # the one that the user named
     reference: str | None = None  # under a judge, whose replies the policy's were compared with
+    judge_noise: Tally | None = None  # the reference's fresh replies, against its own
+    volume: float | None = None  # requests a month
+    recheck: Recheck | None = None  # only in the ledger of an `esel check`
     signal: Literal["verdict", "number"] | None = None  # what the policy's cascades stop on
     routes: list[RouteShare] = field(default_factory=list)  # for each of the policy's, if it has several
     tradeoffs: list[Tradeoff] = field(default_factory=list)

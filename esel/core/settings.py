@@ -112,6 +112,7 @@ class Settings(Strict):
     max_cost: Annotated[Number, Field(ge=0)] | None = None
     max_latency: Annotated[Number, BeforeValidator(_seconds), Field(gt=0)] | None = None
     baseline: str | None = None
+    volume: Annotated[Number, Field(gt=0)] | None = None  # requests a month
     on_error: Literal["unknown", "miss"] = "unknown"
     max_error_rate: Share = 0.25
 
@@ -182,6 +183,7 @@ class SelectionOptions(TypedDict, total=False):
     max_cost: float | None
     max_latency: float | str | None
     baseline: Any
+    volume: float | None
     on_error: str
     max_error_rate: float
 

@@ -5,12 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from esel.core.budget import as_dollars
-from esel.core.calls import Answer, Query
+from esel.core.calls import Finding, Query
 from esel.live.latency import ALONE, fair_seconds
 from esel.live.spending.estimates import ASSUMED_CALLS_A_SECOND
 from esel.live.workloads.base import Workload
 from esel.models.config.models import LocalModelConfig
+from esel.models.graders.text import final_answer
 from esel.selection.feedback.answers import FIGURES, Answers, ballot_code
+from esel.selection.policy.length import longer_by
 from esel.store.ledger import Ledger
 
 
@@ -34,6 +36,8 @@ class AnswerRecorder:
             self.answers.models, self.answers.timed_alone = list(self._rows_of.values()), np.zeros(shape[0], np.intp)
             self._recorded, self._loads, self._tokens = np.full((3, *shape), np.nan)
             self._changed: set[str] = set()
+        if problem.reference and workload.roster.judge:
+            self.answers.longer = np.full(shape, np.nan)
         self._by_the_hour = workload.roster.charges_gpu_time and self._for_policy
         if self._by_the_hour:
             self._by_the_call = np.full(shape, np.nan)
@@ -44,10 +48,11 @@ class AnswerRecorder:
     def wants(self, query: Query) -> bool:
         return query.column >= self._first_column
 
-    def record(self, query: Query, answer: Answer, checked: tuple[float, float] | None) -> None:
+    def record(self, query: Query, finding: Finding, checked: tuple[float, float] | None) -> None:
         """`checked` is the checker's verdict, and the seconds that it took."""
         workload, answers, (row, column, _) = self._workload, self.answers, query
-        cell = row, column
+        cell, answer = (row, column), finding.answer
+        assert answer
         answers.ballots[cell] = ballot_code(workload.ballot(column, answer), row)
         if checked:
             answers.signals[cell] = checked[0]
@@ -57,6 +62,8 @@ class AnswerRecorder:
             answers.signal_seconds[cell] = checked[1]
         else:
             answers.signals[cell], answers.signal_costs[cell] = workload.signal(answer), answer.signal_cost
+        if answers.longer is not None and finding.against:
+            answers.longer[cell] = longer_by(final_answer(answer.as_text), final_answer(finding.against.as_text))
         answers.costs[cell] = workload.cost_now(row, answer)
         if self._by_the_hour:
             self._by_the_call[cell] = answers.costs[cell]

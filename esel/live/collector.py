@@ -192,9 +192,8 @@ class Collector:
         if time.monotonic() > self._yielded_at + YIELD_SECONDS and in_event_loop():
             await asyncio.sleep(0)  # so that calls go on, and GPU time is charged when it is due
             self._yielded_at = time.monotonic()
-        answer = pending.finding.answer if pending.finding else None
-        if answer and self._answers and self._answers.wants(pending.query):
-            self._answers.record(pending.query, answer, await self._grades.checked(pending.query, answer))
+        if (finding := pending.finding) and finding.answer and self._answers and self._answers.wants(pending.query):
+            self._answers.record(pending.query, finding, await self._grades.checked(pending.query, finding.answer))
         if pending.finding is None:
             return UNASKED
         if before := self._failed.pop(pending.query, None):

@@ -20,6 +20,8 @@ def describe_method(method: str) -> str:
 
 def describe_problem(problem: Problem) -> str:
     settings, tasks = problem.settings, plural(problem.n_selection, "task")
+    if problem.promise:
+        return f"Checking the policy afresh, on up to {plural(len(problem.tasks), 'task')}."
     if problem.audited:
         return f"Auditing on {tasks}."
     size = f"{settings.min_k} to {settings.k}" if settings.min_k else str(settings.k)

@@ -71,7 +71,7 @@ class OutcomeRecorder:
     async def outcome(self, query: Query, finding: Finding, answer_id: int | None = None) -> int:
         """`answer_id` is the ledger's for the candidate's answer, if it was bought."""
         if finding.verdict is None and finding.answer:
-            finding = await self._graded(query, finding.answer)
+            finding = (await self._graded(query, finding.answer))._replace(against=finding.against)
         verdict, record = finding.verdict or Verdict.UNDECIDED, self.records[query.row]
         self._verdicts[verdict] += 1
         if answer_id and not self._pairwise:

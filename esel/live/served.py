@@ -15,7 +15,7 @@ from esel.core.hashing import digest
 from esel.live.workloads.base import AnyWorkload, Workload
 from esel.models.backends.weights import weights_in
 from esel.models.config.models import LocalModelConfig, OpenAIConfig
-from esel.models.config.sources import SERVED, model_key
+from esel.models.config.sources import SERVED, model_key, pin_of
 from esel.store.ledger import Ledger
 
 # The chance of such a run under the mixture: for a command's first replies after one steady name, and otherwise.
@@ -32,9 +32,9 @@ def as_served(ledger: Ledger, workload: AnyWorkload) -> AnyWorkload:
     pins = _with_local_weights(ledger, workload)
     workload = workload.served_as({key: now for key, (first, now) in pins.items() if now != first})
     stored = {source: _without_served(text) for source, text in ledger.sources().items()} if pins else {}
-    pin_of = {source: pin for key, pin in pins.items() for source in workload.roster.sources_of(key)}
+    pinned = {source: pin for key, pin in pins.items() for source in workload.roster.sources_of(key)}
     for source, description in workload.sources().items():
-        if pin := pin_of.get(source):  # its first replies came in under the model before it
+        if pin := pinned.get(source):  # its first replies came in under the model before it
             others = [each for each, text in stored.items() if each != source and text == _without_served(description)]
             query = "SELECT id FROM answers WHERE source = ? AND served = ?"
             if moved := [number for each in others for (number,) in ledger.ask(query, (each, pin[1]))]:
@@ -51,7 +51,7 @@ def _with_local_weights(ledger: Ledger, workload: Workload) -> dict[str, list[st
         names = [model.model, getattr(model, "lora", None)] if isinstance(model, LocalModelConfig) else []
         if folders := [path for name in filter(None, names) if (path := workload.roster.folder / name).is_dir()]:
             key, now = model_key(model), f"the weights {weights_in(folders)}"
-            if (pin := pins.get(key, [now, ""]))[1] != now:
+            if (pin := pin_of(pins, model) or [now, ""])[1] != now or key not in pins:
                 new[key] = [pin[0], now]
     if new:
         with ledger.transaction():

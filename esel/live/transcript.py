@@ -53,8 +53,11 @@ class Transcript:
             score = float(finding.verdict is Verdict.RIGHT)
         elif finding.verdict is not Verdict.UNPARSED:  # the verdict is then by a random threshold
             outcome = {0.0: "wrong", 1.0: "right"}.get(score, "partial")
+        if finding.against and score is not None:
+            outcome = {0.0: "loss", 1.0: "win"}.get(score, "tie")
+            reason = finding.against.as_text if outcome == "loss" else None
         read = None
-        if finding.answer and self._workload.reads_answers:
+        if finding.answer and self._workload.reads_answers and not finding.against:
             read = self._workload.ballot(query.column, finding.answer) or None
         task = self._workload.problem.tasks[query.column].id
         self._marks.append(Mark(answer, task, outcome, score, read if len(read or "") <= MAX_ANSWER else None, reason))

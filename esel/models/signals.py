@@ -4,11 +4,11 @@ A run and the server both read them here, so that what is served is what was mea
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
-from esel.core.calls import Answer
+from esel.core.calls import Answer, Messages
 from esel.core.errors import InputError
 from esel.core.inputs.records import Record, as_text, is_blank, unpacked
 from esel.core.inputs.templates import Template
@@ -42,6 +42,11 @@ class RequestText:
                 if isinstance(turn, dict) and turn.get("role") == "user":
                     return _words(turn.get("content"))
         return "\n".join(as_text(value) for name in self._fields if not is_blank(value := task.fields.get(name)))
+
+    def filled(self, fields: Mapping[str, Any], turns: Messages) -> dict[str, Any]:
+        """A request's fields. As in the server, its last user message stands for the first that it lacks."""
+        said = [_words(turn.get("content")) for turn in turns if turn.get("role") == "user"]
+        return {**dict(zip((name for name in self._fields if name not in fields), said[-1:], strict=False)), **fields}
 
 
 def _words(content: Any) -> str:

@@ -6,7 +6,7 @@ from esel.core.result import Result
 from esel.selection.previous import SAME_AGAIN
 
 NAMED_GROUPS = 6
-RESERVATIONS = {"unconfirmed": "Chosen, but not confirmed", "contradicted": "Not fit to ship"}
+RESERVATIONS = {"unconfirmed": "Not yet confirmed", "contradicted": "Not fit to ship"}
 
 
 def kind_of(route: Route) -> str:
@@ -20,12 +20,13 @@ def kind_of(route: Route) -> str:
     return "cascade" if route.leads and set(early) == {1} and last > len(early) else "weighted vote"
 
 
-def name_of(policy: Policy) -> str:
-    """Such as "a cascade of 3 models"."""
-    size, kind = len(policy.members), kind_of(policy.default)
+def name_of(policy: Policy, members: str) -> str:
+    """Such as "a cascade of a, b and c"."""
     if len(policy.routes) > 1:
-        return f"a {'choice by task group' if policy.by_group else 'router'} among {size} models"
-    return f"a {kind} of {size} models" if kind in ("cascade", "weighted vote", "knockout") else f"a {kind}"
+        return f"a {'choice by task group' if policy.by_group else 'router'} among {members}"
+    if (kind := kind_of(policy.default)) == "model with a fallback":
+        return "{}, with {} as its fallback".format(*policy.members)
+    return members if kind == "single model" else f"a {kind} of {members}"
 
 
 def _on_signals(route: Route, is_verdict: bool) -> str:
@@ -117,10 +118,16 @@ def advice(result: Result) -> str:
     return f"Switch: {'add' if new else 'drop'} {joined(new or old)}." if new or old else "Switch to the new choice."
 
 
+def is_not_adopted(result: Result) -> bool:
+    """Whether the advice is to keep the folder's previous choice."""
+    if not (switch := result.switch) or switch.advised or (result.verdict == "contradicted" and not switch.kept):
+        return False
+    is_another = switch.reason != SAME_AGAIN and (switch.kept or switch.advised is False)
+    return bool(result.challengers) or is_another
+
+
 def reservation(result: Result) -> str:
     """What to call a choice that esel does not advise shipping."""
-    if (switch := result.switch) and not switch.advised and switch.reason != SAME_AGAIN:
-        if result.file_stem == "challenge":
-            return "Tried and not adopted"
-        return "Chosen, but not compared" if switch.advised is None else "Chosen, but not clearly better"
+    if is_not_adopted(result) and result.switch and result.switch.reason != SAME_AGAIN:
+        return "Tried and not adopted"
     return RESERVATIONS.get(result.verdict or "", "")

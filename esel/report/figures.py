@@ -42,7 +42,11 @@ def amount(value: float | Span | None, unit: str | None = None) -> str:
 
 def for_a_thousand(cost: float | None, unit: str | None) -> str:
     """What 1,000 tasks cost. A table's costs and the `costs` setting are in the user's own unit."""
-    return "-" if cost is None else in_dollars(1000 * cost).removeprefix("" if unit == "dollars" else "$")
+    return "-" if cost is None else in_money(1000 * cost, unit)
+
+
+def in_money(cost: float, unit: str | None) -> str:
+    return in_dollars(cost).removeprefix("" if unit == "dollars" else "$")
 
 
 def seconds(value: float | None) -> str:

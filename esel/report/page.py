@@ -13,11 +13,12 @@ from esel.core.result import Result
 from esel.core.terminal import plain
 from esel.report import figures
 from esel.report.curve import curve_of, running
-from esel.report.decision import instructions
+from esel.report.decision import instructions, is_not_adopted
 from esel.report.quoting import unquoted
 from esel.report.summary import ALTERNATIVES, ResultSummary
 from esel.report.tiles import tiles
 from esel.report.tradeoff import tradeoff_chart
+from esel.report.verdict import facts, headline
 from esel.store.runs import FinishedRun
 
 
@@ -53,8 +54,9 @@ def render(run: FinishedRun) -> str:
         binary=result.feedback != "pairwise",
         objective=summary.measure,
         checked=checked,
-        headline=summary.headline(details.candidates if details else len(result.candidates)),
-        tiles=tiles(summary, details),
+        headline=headline(summary),
+        facts=facts(summary),
+        tiles=[] if is_not_adopted(result) and summary.reservation else tiles(summary),
         totals=running([member.holdout_adds if checked else member.adds for member in result.members]),
         curve=curve_of(run),
         instructions=instructions(result),

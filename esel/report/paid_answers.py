@@ -17,8 +17,8 @@ from esel.store.ledger import Ledger, unpacked_prompt
 from esel.store.ledger_rows import tool_calls_of
 
 PAGE = 500
-TEXTS = ("prompt", "reply", "reasoning", "error")  # in which keys are masked
-OUTCOMES = ("right", "wrong", "partial", "unparsed", "unknown", "ungraded", "verdict", "error")
+TEXTS = ("prompt", "reply", "reasoning", "error", "baseline_reply")  # in which keys are masked
+OUTCOMES = ("right", "wrong", "partial", "win", "tie", "loss", "unparsed", "unknown", "ungraded", "verdict", "error")
 COLUMNS: dict[str, type] = {
     "candidate": str,
     "task": str,
@@ -38,9 +38,10 @@ COLUMNS: dict[str, type] = {
     "seconds": float,
     "error": str,
     "about": str,
+    "baseline_reply": str,
 }
 
-# Both give the number to go on from, the columns but the last, and the other parts of the reply.
+# Both give the number to go on from, the columns but the last two, and the other parts of the reply.
 _ANSWERS = """
 SELECT a.id, a.candidate, a.task, t.task_group, t.held_out, m.outcome, coalesce(m.score, a.score), m.read, t.gold,
     p.text, a.text, a.reasoning, a.truncated, a.input_tokens, a.output_tokens, a.cost, a.seconds, m.reason,
@@ -114,12 +115,14 @@ def _matches(name: str, pattern: str) -> bool:
 
 
 def _row(values: list[Any]) -> AnswerRow:
-    row = dict(zip(COLUMNS, [*values, None], strict=True))
+    row = dict(zip(COLUMNS, [*values, None, None], strict=True))
     for key in ("held_out", "truncated"):
         row[key] = None if row[key] is None else bool(row[key])
     if judged := _judged(row["candidate"]):
         outcome = row["outcome"] if row["outcome"] == "error" else "verdict"
         row |= {"candidate": JUDGE_QUEUE, "about": " vs ".join(judged), "outcome": outcome}
+    elif row["outcome"] == "loss":  # the ledger has the reply that it lost to as its reason
+        row |= {"baseline_reply": row["error"], "error": None}
     elif row["outcome"] is None:  # a function's own score is its grade
         row["outcome"] = {None: "ungraded", 0: "wrong", 1: "right"}.get(row["score"], "partial")
     return row

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from esel.core.budget import in_dollars
 from esel.core.errors import joined, plural
-from esel.core.result import Comparison, Latency, Result, Tradeoff
-from esel.report.decision import advice, name_of, reservation
-from esel.report.figures import percent, share
+from esel.core.result import Comparison, Latency, Result, Tally, Tradeoff
+from esel.report.decision import reservation
+from esel.report.figures import percent
 from esel.selection.objectives.registry import objective_for
 from esel.selection.policy.verdict import falls_short, with_verdict
 from esel.selection.previous import PREVIOUS
@@ -39,11 +39,13 @@ class ResultSummary:
         self.result = result = with_verdict(result)
         self.names = [member.name for member in result.members]
         self.measure = objective_for(result.feedback, result.objective).name
+        if result.feedback == "pairwise":
+            self.measure = "worst-case win rate"
         if result.policy:
             self.measure = "win rate" if result.reference else "mean score" if self.measure == "score" else "accuracy"
         self.tag = "baseline" if result.baseline else "best single"
         self.yardstick = ALTERNATIVES["baseline" if result.baseline else "best-single"]
-        self.advice, self.reservation = advice(result), reservation(result)
+        self.reservation = reservation(result)
         self.holdout = holdout = result.holdout if result.holdout and result.holdout.value is not None else None
         self.is_vague = bool(holdout and holdout.interval[1] - holdout.interval[0] > VAGUE)
         self.is_ceiling = result.feedback == "binary" and len(self.names) > 1 and not result.policy
@@ -74,50 +76,6 @@ class ResultSummary:
         rows = [Side("This policy", self.result.value, each.cost, each.calls) for each in points if each.chosen]
         best = baseline_point(self.result)
         return [*rows, Side(best.members[0], best.value, best.cost, 1)] if best and not best.chosen else rows
-
-    def _opened(self, what: str) -> str:
-        """Nothing else says "Ship"."""
-        if self.reservation:
-            return f"{self.reservation}: {what}"
-        return f"Ship {what}" if self.result.policy else what[0].upper() + what[1:]
-
-    def decision(self) -> str:
-        if policy := self.result.policy:
-            return self._opened(f"{name_of(policy)}.")
-        if self.result.audits:
-            return f"The best of these is {joined(self.names)}." if len(self.result.audits) > 1 else ""
-        if self.reservation:
-            return self._opened(f"{joined(self.names)}.")
-        return "" if self.advice else f"esel chose {joined(self.names)}."
-
-    def headline(self, candidates: int) -> str:
-        """The decision and its main figure, in one line."""
-        result, k = self.result, len(self.names)
-        if result.policy:
-            who = f"{self.names[0]} alone" if k == 1 else name_of(result.policy)
-        elif result.audits:
-            who = "this committee" if len(result.audits) == 1 else f"the best of {len(result.audits)} committees"
-        else:
-            who = "this one" if k == 1 else f"these {k:,}"
-            who += f" of {plural(candidates, 'candidate')}" if candidates else ""
-        if not self.is_measured:
-            return self._opened(f"{who} could not be measured")
-        if not (holdout := self.holdout):
-            figure = f"{share(result.value, result.value_range)} of the {'audited' if result.audits else 'selection'}"
-        elif self.is_vague:
-            figure = f"anywhere from {holdout.interval[0]:.0%} to {holdout.interval[1]:.0%} of held-out"
-        else:
-            figure = f"{share(holdout.value, holdout.value_range)} of held-out"
-        if result.policy:
-            cost = self._cost(f"{self.yardstick}’s") if holdout else ""
-            value, _, tasks = figure.rpartition(" of ")
-            gets = f"right on {figure}" if self.measure == "accuracy" else f"a {self.measure} of {value} on {tasks}"
-            return self._opened(f"{who}{',' if self.reservation else ':'} {gets} tasks{cost}")
-        s = "s" if k == 1 or result.audits else ""
-        does = {"binary": f"cover{s}", "score": f"earn{s} partial credit worth"}
-        return self._opened(
-            f"{who} {does.get(result.feedback, f'beat{s} or tie{s} the toughest rival on')} {figure} tasks"
-        )
 
     def _cost(self, whose: str) -> str:
         return at_cost(self.sides[0].cost, self.sides[1].cost, whose) if len(self.sides) > 1 else ""
@@ -152,19 +110,16 @@ class ResultSummary:
         return f"{self.yardstick.capitalize()} {beyond} allows."
 
     def leads(self) -> list[str]:
-        """How it stands against each obvious choice on the held-out tasks."""
-        lines = [*map(self.lead, self.comparisons), self.why_behind()]
-        same = {other.name for other in self.against if not self.differs(other)}
-        if same and self.result.policy:
-            lines.append(f"This is {self.yardstick}. {self.why_single()}.")
-        elif "top-k" in same and len(self.names) > 1:
+        """How a committee stands against each obvious choice on the held-out tasks."""
+        lines = list(map(self.lead, self.comparisons))
+        if any(other.name == "top-k" and not self.differs(other) for other in self.against) and len(self.names) > 1:
             lines.append("These members are also the ones that do best alone.")
         return lines
 
     def why_single(self) -> str:
         if self.result.rejected:
             return "The policy that the search preferred failed the check"
-        return "No other policy was clearly worth having"
+        return f"This is {self.yardstick}, and no other policy was clearly worth having"
 
     def meaning(self) -> str:
         """What a committee's figure measures, and what it assumes."""
@@ -176,8 +131,8 @@ class ResultSummary:
             )
         if self.result.feedback == "pairwise":
             return (
-                "Theta is the share of tasks on which some member beats or ties the rival that does best against the "
-                "committee. It takes the judge to pick the best of the members' answers, as esel serve has it do."
+                "That is the share of tasks on which some member beats or ties the toughest rival, which the paper "
+                "calls theta. It takes the judge to pick the best of the members' answers, as esel serve has it do."
             )
         ceiling = " It is a ceiling: you reach it only if a checker, such as a test suite, picks the right answer."
         return "Coverage counts a task when any member solves it." + (ceiling if self.is_ceiling else "")
@@ -188,8 +143,19 @@ class ResultSummary:
         rule = f"The judge compares each reply with that of {reference}. A tie counts as half a win, so 50% is level."
         if not (tally := self.holdout and self.holdout.tally):
             return rule
-        losses = "1 loss" if tally.losses == 1 else f"{tally.losses:,} losses"
-        return f"{rule} The policy has {plural(tally.wins, 'win')}, {plural(tally.ties, 'tie')} and {losses}."
+        return f"{rule} The policy has {_counted(tally)}."
+
+    def about_the_judge(self) -> list[str]:
+        """How far its verdicts can be trusted."""
+        lines, noise, fair = [], self.result.judge_noise, self.holdout and self.holdout.equal_length
+        if noise and (count := noise.wins + noise.ties + noise.losses):
+            lines.append(
+                f"To show the judge’s noise, {self.result.reference} was asked {plural(count, 'task')} afresh and "
+                f"judged against its own replies. It had {_counted(noise)}."
+            )
+        if fair and self.comparisons:
+            lines.append(f"At equal length, the policy is {standing(fair, self.yardstick)}.")
+        return lines
 
     def without_checker(self) -> str:
         if not (shipped := self.result.shipped):
@@ -208,7 +174,7 @@ class ResultSummary:
             for other in self.comparisons:
                 how = "" if result.baseline else ", as judged on the selection tasks"
                 lines.append(f"{self.yardstick.capitalize()} is {other.committee[0]}{how}. {self.lead(other)}")
-            lines += filter(None, [self._tally()])
+            lines += filter(None, [self._tally(), *self.about_the_judge()])
             if result.cost_unit == "cost":
                 lines.append("Costs are in the unit that they were given in.")
             if result.calls and self.holdout and self.holdout.latency:
@@ -246,8 +212,10 @@ class ResultSummary:
         lines = []
         if calls := self.result.calls:
             lost = f", {calls.lost:,} of them without an answer" if calls.lost else ""
-            part = f"{calls.spent / max(1, calls.grid):.1%} of the {calls.grid:,} that evaluating everything takes"
-            lines.append(f"In all, esel has paid for {plural(calls.spent, 'call')}{lost}. That is {part}.")
+            share = calls.spent / max(1, calls.grid)
+            part = f"That is {share:.1%} of the {calls.grid:,} that evaluating everything takes."
+            part = part if calls.spent <= calls.grid else "That includes this folder’s earlier runs, and any retries."
+            lines.append(f"In all, esel has paid for {plural(calls.spent, 'call')}{lost}. {part}")
             if calls.cap is not None:
                 lines.append(_cap(plural(calls.cap, "call"), f"{calls.reserve:,}" if calls.reserve else ""))
         if dollars := self.result.dollars:
@@ -274,6 +242,11 @@ class ResultSummary:
             f"verdict flipped with the order of the answers in {judge.flip_rate:.1%}, and {judge.unknown_rate:.1%} "
             "had none."
         )
+
+
+def _counted(tally: Tally) -> str:
+    losses = "1 loss" if tally.losses == 1 else f"{tally.losses:,} losses"
+    return f"{plural(tally.wins, 'win')}, {plural(tally.ties, 'tie')} and {losses}"
 
 
 def baseline_point(result: Result) -> Tradeoff | None:

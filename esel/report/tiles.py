@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-from esel.core.budget import in_dollars
 from esel.core.errors import plural
-from esel.core.result import Comparison, Result
-from esel.report.figures import NOTHING, count, for_a_thousand, percent, points, seconds, share
+from esel.core.result import Comparison
+from esel.report.figures import NOTHING, in_money, percent, points, seconds, share
 from esel.report.summary import ALTERNATIVES, ResultSummary
 from esel.selection.results.phrases import span
-from esel.store.details import Details
 
 
 class Tile(NamedTuple):
@@ -17,7 +15,7 @@ class Tile(NamedTuple):
     remark: str
 
 
-def tiles(summary: ResultSummary, details: Details | None) -> list[Tile]:
+def tiles(summary: ResultSummary) -> list[Tile]:
     result, shown = summary.result, [_value(summary)]
     if shipped := result.shipped:
         if shipped.vote:
@@ -26,14 +24,15 @@ def tiles(summary: ResultSummary, details: Details | None) -> list[Tile]:
         if shipped.checked:
             shown.append(Tile("With the real checker", share(None, shipped.checked), "Asked in turn until it accepts"))
         shown.append(Tile("The best single model", share(None, shipped.best_single_value), shipped.best_single))
-    shown += [_lead(summary, other) for other in summary.against[:1]]
+    shown += [_lead(summary, other) for other in summary.against[:1] if summary.differs(other)]
     if not summary.sides:
-        return [*shown, _effort(result, details)]
+        return shown
     ours, *theirs = summary.sides
     if ours.cost is not None:
-        cost, *other = (for_a_thousand(side.cost, result.cost_unit) for side in summary.sides)
+        count = result.volume or 1000
+        cost, *other = (in_money(count * (side.cost or 0), result.cost_unit) for side in summary.sides)
         remark = f"Against {other[0]} for {summary.yardstick}" if other else "At the prices that this run knew"
-        shown.append(Tile("Cost for 1,000 tasks", cost, remark))
+        shown.append(Tile("Cost for a month" if result.volume else "Cost for 1,000 tasks", cost, remark))
     if latency := ours.latency:
         against = [f". Against {seconds(side.latency.p95)} for {summary.yardstick}" for side in theirs if side.latency]
         remark = f"Median {seconds(latency.median)}"
@@ -59,18 +58,6 @@ def _lead(summary: ResultSummary, other: Comparison) -> Tile:
     result, label = summary.result, f"Against {ALTERNATIVES[other.name]}"
     if other.name == "top-k" and result.calls is None and result.stopped == "budget":
         label = f"{label} in the full table"  # which the budget did not limit
-    if not summary.differs(other):
-        return Tile(label, "The same", summary.why_single() if result.policy else "Choosing together changed nothing")
     spread = " to ".join(map(points, other.interval))
     verdict = "could be noise" if other.could_be_noise else "is unlikely to be noise"
     return Tile(label, f"{points(other.lead)} points", f"{spread}, so it {verdict}")
-
-
-def _effort(result: Result, details: Details | None) -> Tile:
-    paid = result.calls.spent if result.calls else result.queries.distinct
-    grid = result.calls.grid if result.calls else details and details.grid
-    remark = f"{percent(paid / grid)} of evaluating everything" if grid else "Distinct queries"
-    if result.dollars and result.dollars.spent:
-        label = "Spent, where priced" if any(model.dollars is None for model in result.models) else "Spent"
-        return Tile(label, in_dollars(result.dollars.spent), f"{plural(paid, 'call')}, {remark}")
-    return Tile("Calls paid" if result.calls else "Queries used", count(paid), remark)

@@ -55,8 +55,8 @@ def asked_by(players: Sequence[Player]) -> list[int]:
     return sorted({row for player in players for row in player.rows})
 
 
-def check(players: Sequence[Player], *, hurried: bool = False) -> Asking[None]:
-    """The first player matters most. `hurried` asks for few rounds, at the price of more calls."""
+def check(players: Sequence[Player], *, hurried: bool = False, most: int | None = None) -> Asking[None]:
+    """On at `most` so many tasks. The first player matters most. `hurried` takes few rounds, for more calls."""
     first, asked, started = players[0], np.array(asked_by(players)), 0
     board, meter, rounds = first.board, first.board.meter, max(player.rounds for player in players)
     paid = meter.distinct
@@ -67,7 +67,7 @@ def check(players: Sequence[Player], *, hurried: bool = False) -> Asking[None]:
     with suppress(Exhausted):
         while True:
             in_time = first.can_hurry or meter.rounds_left >= rounds
-            if in_time and (affordable := _affordable(players)) > LEAST_GROWTH * started:
+            if in_time and (affordable := min(_affordable(players), most or board.n_tasks)) > LEAST_GROWTH * started:
                 started, hurried = affordable, hurried or (first.can_hurry and meter.rounds_left <= rounds)
             rows, items = _next_queries(players, started, hurried)
             if not len(rows):

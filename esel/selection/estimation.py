@@ -185,8 +185,8 @@ def _of_scores(scores: Floats, tasks: Sequence[TaskLabel]) -> Scorecard:
     return Scorecard(tasks, status, np.array([steps[-1] if known.any() else np.nan]), steps, by_group, True, least[-1:])
 
 
-def paired(ours: Scorecard, theirs: Scorecard) -> tuple[int, float, list[float]] | None:
-    """On the tasks where both are decided: their number, our lead, and a 95% interval for it.
+def paired(ours: Scorecard, theirs: Scorecard, z: float = Z) -> tuple[int, float, list[float]] | None:
+    """On the tasks where both are decided: their number, our lead, and an interval for it, of 95% by default.
 
     The interval is Bonett and Price's, which adds one win to each side, with clusters as the observations. For
     theta, each end is taken against one committee's worst rival and over all of the other's. For any other value it
@@ -206,7 +206,7 @@ def paired(ours: Scorecard, theirs: Scorecard) -> tuple[int, float, list[float]]
         for leads in least - most[most.sum(axis=1).argmin()]:
             mean = leads.sum() / (len(asked) + 2 * pad)
             squares = ((np.bincount(units, leads) - sizes * mean) ** 2).sum() + 2 * pad**2 * (1 + mean**2)
-            ends.append(mean - Z * np.sqrt(squares) / (len(asked) + 2 * pad))
+            ends.append(mean - z * np.sqrt(squares) / (len(asked) + 2 * pad))
         return max(-1.0, float(min(ends)))
 
     lead = float(ours.gained[:, decided].sum(axis=1).min() - theirs.gained[:, decided].sum(axis=1).min()) / n

@@ -8,6 +8,10 @@ from esel.selection.stages import Selection
 
 
 def selection_for(problem: Problem, planner: BudgetPlanner) -> Selection:
+    if problem.promise:
+        from esel.selection.policy.recheck import Rechecking  # it loads SciPy
+
+        return Rechecking(problem, planner)
     if problem.settings.for_policy:
         return PolicySelection(problem, planner)
     return (Auditing if problem.audited else Selection)(problem, planner)

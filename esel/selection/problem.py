@@ -19,6 +19,7 @@ from esel.core.settings import Settings
 from esel.selection.objectives.base import Objective
 from esel.selection.objectives.registry import OBJECTIVES, objective_for
 from esel.selection.previous import Challenge, Previous
+from esel.selection.promise import Promise
 
 # By the feedback that selectors see. They see scores as binary.
 METHODS = {objective.feedback: objective.methods for objective in OBJECTIVES if objective.feedback != "score"}
@@ -50,6 +51,8 @@ class Problem:
     default_rounds: int | None = None  # where `max_rounds` is not set
     previous: Previous | None = None
     challenge: Challenge | None = None
+    promise: Promise | None = None  # with one, nothing is chosen, and that is checked
+    retried: int = 0  # the first tasks, on which the reference is asked afresh and judged against its own reply
     texts: Sequence[str] | None = None  # of the tasks, as a router may read them
     reference: str | None = None  # under a judge, the candidate that a policy's replies are compared with
 
@@ -147,6 +150,15 @@ class Problem:
 
     def rows(self, names: Iterable[str]) -> list[int]:
         return [self.candidates.index(name) for name in dict.fromkeys(names)]
+
+
+def for_promise(problem: Problem, promise: Promise) -> Problem:
+    """With the new traffic first, and the policy's own held-out tasks on the other side."""
+    order = sorted(range(len(problem.tasks)), key=lambda column: problem.tasks[column].id in promise.scores)
+    tasks, texts = [problem.tasks[column] for column in order], problem.texts
+    new = sum(task.id not in promise.scores for task in tasks)
+    texts = texts and [texts[column] for column in order]
+    return replace(problem, promise=promise, tasks=tasks, texts=texts, n_selection=new or len(tasks))
 
 
 def is_far_behind(lead: float, tolerance: float | None) -> bool:

@@ -57,6 +57,7 @@ def test_each_paid_answer_has_its_prompt_grade_and_bill(run, endpoint):
         "cost": 0.004,
         "error": None,
         "about": None,
+        "baseline_reply": None,
     }
     failed = rows["m1/bare", "t5"]
     assert (failed["outcome"], failed["score"], failed["prompt"], failed["error"]) == (

@@ -195,4 +195,4 @@ def test_a_fault_in_the_report_does_not_fail_the_run(tmp_path, monkeypatch, caps
     assert "the result is saved, but not the report" in capsys.readouterr().err
     assert (tmp_path / "report.html").exists() == page_is_left  # and never the earlier result's
     esel_json("report", tmp_path)
-    assert "These 2 of 3" in text_of(tmp_path / "report.html")
+    assert "Switch: add 3" in text_of(tmp_path / "report.html")

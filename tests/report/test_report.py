@@ -26,7 +26,7 @@ def test_the_page_leads_with_the_held_out_figures(tmp_path):
     result = esel_json("select", tmp_path / "table.npy", "-k", 3, "--seed", 5, "--out", tmp_path)
     text, holdout = text_of(tmp_path / "report.html"), result["holdout"]
     low, high = holdout["interval"]
-    assert f"These 3 of 8 candidates cover {holdout['value']:.1%} of held-out tasks" in text[:150]
+    assert f"2, 6 and 4 cover {holdout['value']:.1%} of held-out tasks" in text[:150]
     assert f"95% interval {low:.1%} to {high:.1%}, on {holdout['tasks']} tasks" in text
     assert "picks the right answer" in text
     assert sections_of(tmp_path / "report.html") >= {"members", "curve", "singles", "serving", "queries"}

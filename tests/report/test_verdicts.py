@@ -44,17 +44,18 @@ def shown(tmp_path, capsys):
     ("make", "changes", "label", "verdict"),
     [
         (contradicted, {}, "Not fit to ship", "contradicted"),
-        (unconfirmed, {}, "Chosen, but not confirmed", "unconfirmed"),
-        (contradicted, {"verdict": None}, "Chosen, but not confirmed", "unconfirmed"),
-        (unconfirmed, {"verdict": None}, "Chosen, but not confirmed", "unconfirmed"),
-        (sound, {"verdict": None, "holdout": None}, "Chosen, but not confirmed", "unconfirmed"),
+        (unconfirmed, {}, "Not yet confirmed", "unconfirmed"),
+        (contradicted, {"verdict": None}, "Not yet confirmed", "unconfirmed"),
+        (unconfirmed, {"verdict": None}, "Not yet confirmed", "unconfirmed"),
+        (sound, {"verdict": None, "holdout": None}, "Not yet confirmed", "unconfirmed"),
         (sound, {"switch": Switch(False, "No lead.", ["big"], kept=True)}, "Tried and not adopted", "ship"),
     ],
 )
 def test_a_reservation_is_given_everywhere(shown, make, changes, label, verdict):
     *texts, exported = shown(replace(make(), **changes))
+    said = {"Not fit to ship": "Do not ship a", "Tried and not adopted": "Stay with big"}.get(label, f"{label}: ")
     for text in texts:
-        assert (f"{label}: " in text, "Ship " in text, "What to ship" in text) == (True, False, False)
+        assert (said in text, "Ship " in text, "Switch" in text) == (True, False, False)
     assert (exported["verdict"], label.lower() in exported["notes"][0]) == (verdict, True)
 
 

@@ -198,11 +198,11 @@ class Workload(ABC):
         return list(dict.fromkeys([*map(self.queue_of, range(len(self.problem.candidates))), *self.pricing]))
 
 
-def as_credit(comparison: Finding, answer: Answer) -> Finding:
-    """A judge's verdict on this answer against the reference's, as its score."""
-    if comparison.verdict not in CREDIT:
-        return comparison
-    return Finding(answer=replace(answer, score=CREDIT[comparison.verdict]))
+def as_credit(comparison: Finding, answer: Answer, against: Answer | None = None) -> Finding:
+    """A judge's verdict on this answer against the reference's, as its score. With none, it is still an answer."""
+    if comparison.verdict in CREDIT:
+        return Finding(answer=replace(answer, score=CREDIT[comparison.verdict]), against=against)
+    return comparison._replace(answer=answer)
 
 
 AnyWorkload = TypeVar("AnyWorkload", bound=Workload)

@@ -32,7 +32,10 @@ from esel.models.pricing import REASONING_TOKENS
 from esel.models.roster import Roster
 from esel.models.signals import Checker, RequestText, can_stop, confidence_of
 from esel.selection.previous import Challenge
-from esel.selection.problem import arrange
+from esel.selection.problem import arrange, for_promise
+from esel.selection.promise import Promise
+
+RETRIED, AGAIN = 12, " again"  # tasks on which the reference is asked afresh, and what marks such an answer's key
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class ConfigWorkload(Workload):
         self.config, self._audited = project.config, audited
         self.memory, self.hashes, self.renderings = FolderMemory(), Sources(project.file.numbers), Renderings(project)
         self.challenge: Challenge | None = None
+        self.promise: Promise | None = None
         self.labelling = Labelling.of([task.label for task in project.tasks.values()], self.renderings.texts())
         reader = RequestText(project)
         self._texts = [reader.of(task.record) for task in project.tasks.values()] if self.config.for_policy else []
@@ -96,6 +100,10 @@ class ConfigWorkload(Workload):
             raise InputError(
                 f"{'--committee' if error.key == 'committee' else place(error.key)}: {error.reason}"
             ) from None
+        if self.promise:
+            problem = for_promise(problem, self.promise)
+        elif problem.reference and not self.challenge:
+            problem = replace(problem, retried=min(RETRIED, problem.n_selection // 10))
         self.problem = replace(problem, challenge=self.challenge)
         try:
             self._bind(self.labelling.places(problem.tasks))
@@ -166,15 +174,20 @@ class ConfigWorkload(Workload):
     def plan(self, query: Query) -> Plan:
         reference = self._rows[self.problem.reference] if self.problem.reference else query.rival
         rows = [query.row] if reference is None or reference == query.row else [query.row, reference]
-        calls = [call for row in rows if (call := self.answer_call(row, query.column))]
+        given: list[Answer | Call] = [
+            self.known.get((row, query.column)) or self.call(row, query.column) for row in rows
+        ]
+        if reference == query.row and query.column < self.problem.retried:
+            rows, given = rows * 2, [self._afresh(query.row, query.column), *given]
+        calls = [each for each in given if isinstance(each, Call)]
         bought = iter((yield calls) if calls else ())
-        answers = []
-        for row in rows:
-            answer = self.known.get((row, query.column)) or next(bought)
+        answers: list[Answer] = []
+        for row, each in zip(rows, given, strict=True):
+            answer, own = next(bought) if isinstance(each, Call) else each, answers if self.problem.reference else []
             if isinstance(answer, Failure):
-                return Finding(Verdict.UNDECIDED, reason=answer.message, blame=row)
+                return Finding(Verdict.UNDECIDED, next(iter(own), None), answer.message, row)
             if answer.truncated and self.config.on_truncation == "unknown":
-                return Finding(Verdict.UNDECIDED, reason="cut off at max_tokens", blame=row)
+                return Finding(Verdict.UNDECIDED, next(iter(own), None), "cut off at max_tokens", row)
             if answer.truncated and self.config.on_truncation == "miss":
                 if reference is None:
                     return Finding(Verdict.WRONG, answer)
@@ -187,11 +200,16 @@ class ConfigWorkload(Workload):
         if reference is None:
             return (yield from self.judge.check(query.column, answers[0], buyer))
         finding = yield from self.judge.compare(query.column, [answers[0], answers[-1]], buyer, self.config.seed)
-        return as_credit(finding, answers[0]) if problem.reference else finding
+        return as_credit(finding, answers[0], answers[-1]) if problem.reference else finding
 
     def call(self, row: int, column: int) -> Call:
         candidate, buyer = self.candidates[row], (self.problem.candidates[row], self.problem.tasks[column].id)
         return Call(candidate.key(column), candidate.model, partial(candidate.request, column), buyer, column, row)
+
+    def _afresh(self, row: int, column: int) -> Call:
+        """For another reply than the one that `known` or the ledger has."""
+        call = self.call(row, column)
+        return call if (row, column) in self.known else call._replace(key=Key(call.key.source, call.key.input + AGAIN))
 
     def answer_call(self, row: int, column: int) -> Call | None:
         return None if (row, column) in self.known else self.call(row, column)

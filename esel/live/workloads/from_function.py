@@ -103,7 +103,9 @@ class FunctionWorkload(Workload):
         if reference := self.problem.reference:
             rival = self.problem.candidates.index(reference)
             finding = Finding(Verdict.TIE) if rival == row else (yield from self._compare(row, column, rival))
-            return as_credit(finding, Answer())
+            return as_credit(
+                finding, Answer(self.problem.candidates[row])
+            )  # whose replies are not seen, and agree with none
         if rival is None:
             (response,) = yield [self.call(row, column)]
             if isinstance(response, Failure):

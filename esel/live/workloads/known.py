@@ -20,7 +20,7 @@ def place_known(
     """By row and column, with a note on those that do not fit. `stale` has names and ids to leave out."""
     rows = _places(problem.candidates, {candidate for candidate, _ in known})
     columns = _places([task.id for task in problem.tasks], {task for _, task in known})
-    if problem.pairwise and any(answer.text is None for answer in known.values()):
+    if (problem.pairwise or problem.reference) and any(answer.text is None for answer in known.values()):
         raise InputError(f"{place}: a judge compares answers, so every row needs one, and no score.")
     placed: dict[tuple[int, int], Answer] = {}
     notes, strays = [], []

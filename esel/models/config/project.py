@@ -118,3 +118,9 @@ class Project(Setup):
         self.known = read_known(
             [beside / name for name in config.known], config.encoding, scored=config.feedback == "score"
         )
+
+    @classmethod
+    def of(cls, setup: Setup) -> Self:
+        """A stored config, with the task files that its original names."""
+        values = setup.file.data | {"vars": setup.variables, "k": 1}
+        return cls(YamlFile(setup.folder / setup.file.path.name, values), {})

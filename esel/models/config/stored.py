@@ -15,8 +15,19 @@ from esel.models.config.project import Setup
 
 STORED_CONFIG_VERSION = 2
 HEADER = "# The models, prompts and grader of one result, for esel serve. Keys are left out.\n"
-SCORERS = ("grader", "judge", "checker", "confidence")
-SECTIONS = ("tasks", "fields", "models", "prompts", "sampling", *SCORERS, "on_truncation")
+SCORERS = ("feedback", "grader", "judge", "checker", "confidence")
+SECTIONS = (
+    "tasks",
+    "fields",
+    "encoding",
+    "columns",
+    "known",
+    "models",
+    "prompts",
+    "sampling",
+    *SCORERS,
+    "on_truncation",
+)
 LACKING = f"[key-{secrets.token_hex(8)}]"  # stands for a key that could not be put back, as no user's text can
 
 

@@ -12,6 +12,7 @@ from esel.core.inputs.functions import load_function
 from esel.core.inputs.records import Record, as_text, is_blank
 from esel.core.inputs.templates import Template
 from esel.core.outcomes import Verdict, by_sign
+from esel.models.backends.checkpoints import is_gpt_oss
 from esel.models.config.models import FunctionJudge, JudgeConfig, ModelConfig, VllmConfig, merge_sampling
 from esel.models.config.sources import Sources
 from esel.models.graders.text import final_answer
@@ -50,7 +51,7 @@ class Judge:
         else:
             self.queue = next((name for name, model in models.items() if config.shares_engine_with(model)), JUDGE_QUEUE)
             model = models.get(self.queue, config)
-            thinks = isinstance(model, VllmConfig) and model.thinks
+            thinks = isinstance(model, VllmConfig) and (model.thinks or is_gpt_oss(folder / model.model))
             limit = {} if config.backend == "openai" else {"max_tokens": THINKING_TOKENS if thinks else VERDICT_TOKENS}
             self.sampling = merge_sampling({"temperature": 0, **limit}, config.sampling)
             self.description = {**sources.describe(model), "judging": self.sampling}

@@ -1,6 +1,6 @@
 """Lines and tables on standard output."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from rich import box
 from rich.cells import cell_len
@@ -37,3 +37,11 @@ def table(headings: Sequence[str], rows: Sequence[Sequence[str]], most: int | No
     console = Console(highlight=False)
     console.width = max(console.width, least_width)
     console.print(grid, crop=False)
+
+
+def side_by_side(texts: Mapping[str, str]) -> None:
+    grid = Table(box=box.SIMPLE_HEAD, expand=True)
+    for heading in texts:
+        grid.add_column(plain(heading), ratio=1, overflow="fold")
+    grid.add_row(*map(plain, texts.values()))
+    Console(highlight=False).print(grid)

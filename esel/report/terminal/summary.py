@@ -5,10 +5,12 @@ from dataclasses import astuple
 from esel.core.budget import in_dollars
 from esel.core.errors import joined, plural
 from esel.core.result import Optimum, Result
-from esel.report.decision import instructions
+from esel.live.display import describe_gpu_seconds, gpu_seconds
+from esel.report.decision import instructions, is_not_adopted
 from esel.report.figures import for_a_thousand
 from esel.report.summary import ResultSummary
 from esel.report.terminal.printing import say, table
+from esel.report.verdict import facts, headline
 from esel.selection.objectives.registry import objective_for
 
 
@@ -24,13 +26,13 @@ def _say_all(*lines: str, style: str = "") -> None:
 def print_result(result: Result) -> None:
     summary = ResultSummary(result)
     measure = summary.measure.capitalize()
-    if result.switch:
-        say(summary.advice, "bold")
-        say(result.switch.reason + "\n")
+    say(headline(summary) + ".", "bold")
+    _say_all(*facts(summary))
+    if summary.reservation and is_not_adopted(result):
+        say(f"\n{summary.reservation}: {joined(summary.names)}.")
     if result.audits:
         rows = [(", ".join(each.committee), _share(each.value), *map(_share, each.interval)) for each in result.audits]
         table(("Committee", measure, "From", "To"), rows, None)
-    _say_all(summary.decision(), style="bold")
     if result.policy:
         _print_policy(summary)
     elif not result.audits:
@@ -40,7 +42,7 @@ def print_result(result: Result) -> None:
     if result.lottery and result.union:
         table(("Lottery", "Weight"), [(", ".join(lot.committee), _share(lot.weight)) for lot in result.lottery])
         say(
-            f"Drawing one of these committees for each task gives a theta of {_share(result.lottery_value)}. "
+            f"Drawing one of these for each task gives a worst-case win rate of {_share(result.lottery_value)}. "
             f"That needs {joined(result.union)}."
         )
     rivals = [(rival.name, _share(rival.win_rate), _share(rival.holdout_win_rate)) for rival in result.rivals or ()]
@@ -61,7 +63,8 @@ def print_result(result: Result) -> None:
 
 
 def _print_policy(summary: ResultSummary) -> None:
-    _say_all(*instructions(summary.result))
+    if len(summary.names) > 1:
+        _say_all(*instructions(summary.result))
     members, tasks = summary.result.members, "Held out" if summary.holdout else "Selection tasks"
     rows = [
         (
@@ -84,7 +87,8 @@ def _print_values(summary: ResultSummary) -> None:
     meaning = summary.meaning(), summary.without_checker()
     if summary.holdout:
         say(summary.held_out(), "bold")
-        _say_all(*meaning, *summary.leads(), summary.chosen_on())
+        leads = summary.about_the_judge() if summary.result.policy else summary.leads()
+        _say_all(*meaning, *leads, summary.chosen_on())
     else:
         _say_all(summary.chosen_on(), *meaning)
 
@@ -124,6 +128,8 @@ def _print_bills(result: Result) -> None:
     ]
     if any(model.input_tokens or model.gpu_hours for model in result.models):
         table(("Model", "Calls", "Tokens in", "Tokens out", "Dollars", "GPU hours", "Loads", "Restarts"), bills)
+    if used := describe_gpu_seconds(gpu_seconds(result.models)):
+        say(f"{used}.")
 
 
 def print_optimum(best: Optimum) -> None:

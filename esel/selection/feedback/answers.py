@@ -26,6 +26,7 @@ class Answers:
     signals: Floats
     signal_costs: Floats
     signal_seconds: Floats
+    longer: Floats | None = None  # under a judge, how much longer each reply is than the reference's
     in_dollars: bool = True
     optional: bool = False  # they come from a user's function, which may not give them
     models: Sequence[Indices] = ()  # in a live run, the rows of each

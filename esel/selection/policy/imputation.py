@@ -21,6 +21,7 @@ from esel.selection.feedback.answers import unanswered, with_means
 from esel.selection.feedback.board import BinaryBoard
 from esel.selection.policy.calibration import credit_by_signals
 from esel.selection.policy.evidence import well_known
+from esel.selection.policy.length import length_bias
 from esel.selection.policy.logit import smoothed_credit
 from esel.selection.policy.proposals import shortlist
 from esel.selection.policy.regression import TextModel
@@ -78,6 +79,10 @@ class Imputer:
         if problem.reference:  # it ties with itself, whether or not it was asked
             own = rows == problem.candidates.index(problem.reference)
             scores[own], self.known[own], codes[own] = 0.5, True, np.maximum(codes[own], np.flatnonzero(own) + 1)
+            if answers.longer is not None:  # nobody is chosen for what length alone explains
+                longer = np.where(judged := replied & ~own[:, None], answers.longer[first], np.nan)
+                excess = np.nansum(longer, axis=1) / np.maximum(judged.sum(axis=1), 1)
+                scores -= length_bias(scores.astype(float), longer, judged).cautious * excess.clip(0)[:, None] * judged
         signals = None
         if not np.isnan(values := np.where(replied, answers.signals[first], np.nan)).all():
             prices = np.nan_to_num(with_means(answers.signal_costs[first], replied)) * self.priced

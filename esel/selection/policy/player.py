@@ -32,6 +32,7 @@ class Performance:
     seconds: Floats | None  # for each task
     asked: dict[str, float]  # the share of tasks on which each member is asked
     places: Indices  # of each task's route
+    longer: float  # under a judge, how much longer its usual reply is than the reference's
 
 
 class PolicyPlayer(Player):
@@ -106,7 +107,15 @@ class PolicyPlayer(Player):
             None if not count or np.isnan(waited).any() else waited,
             {name: float(asked[row].sum() / max(1, count)) for name, row in self._rows.items()},
             np.array([places[id(route)] for route in self._routes[:count]], dtype=np.intp),
+            self._longer([each.winner for each in decided]),
         )
+
+    def _longer(self, winners: list[int | None]) -> float:
+        answers, first = self.board.answers, self.board.first_task
+        if not answers or answers.longer is None:
+            return 0
+        given = [answers.longer[row, column] for column, row in enumerate(winners, first) if row is not None]
+        return float(np.nansum(given) / max(1, len(winners)))
 
     def _filled(self, figures: Floats) -> Floats:
         return with_means(figures[:, self._columns], self.board.cells >= MISSED)

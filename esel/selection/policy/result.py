@@ -7,12 +7,14 @@ from typing import Any, Literal
 import numpy as np
 
 from esel.core.errors import some
-from esel.core.outcomes import MISSED
-from esel.core.result import Guarantee, Holdout, Latency, Member, Result, RouteShare, Tally, Tradeoff
+from esel.core.outcomes import MISSED, Floats
+from esel.core.result import Comparison, Guarantee, Holdout, Latency, Member, Result, RouteShare, Tally, Tradeoff
+from esel.selection.estimation import Z
 from esel.selection.feedback.board import BinaryBoard
 from esel.selection.feedback.protocol import Ending
 from esel.selection.policy.describing import described
 from esel.selection.policy.imputation import cell_costs
+from esel.selection.policy.length import length_bias
 from esel.selection.policy.player import Performance
 from esel.selection.policy.sample import ON_TIME, Option
 from esel.selection.policy.search import ROUNDING, efficient
@@ -42,7 +44,7 @@ def policy_result(
     costs = known_costs[problem.rows(members)].tolist()
     played = checked_on if checked_on and checked_on.calls else chosen_on
     shares = played.asked if played else {}
-    holdout = _holdout(problem, measured)
+    holdout = _holdout(problem, board, measured)
     assert board.answers is not None
     unit: Literal["dollars", "cost"] = "dollars" if board.answers.in_dollars and problem.costs is None else "cost"
     value = chosen_on.card.value if chosen_on else None
@@ -65,6 +67,7 @@ def policy_result(
         policy=choice.policy,
         tolerance=problem.policy_tolerance,
         max_latency=problem.settings.max_latency,
+        volume=problem.settings.volume,
         baseline=problem.settings.baseline,
         reference=problem.reference,
         signal=_kind_of_signal(board) if choice.policy.needs_signal else None,
@@ -74,7 +77,7 @@ def policy_result(
     )
 
 
-def _holdout(problem: Problem, measured: Measured) -> Holdout | None:
+def _holdout(problem: Problem, board: BinaryBoard, measured: Measured) -> Holdout | None:
     ours, theirs = measured.checked_on, measured.best_checked_on
     if ours is None or theirs is None:
         return None
@@ -87,7 +90,6 @@ def _holdout(problem: Problem, measured: Measured) -> Holdout | None:
         for name, names, each in others
         if (compared := comparison(name, names, card, each.card, each.cost))
     ]
-    scores = card.gained[card.status >= MISSED]
     return Holdout(
         len(card.tasks),
         card.value,
@@ -97,9 +99,28 @@ def _holdout(problem: Problem, measured: Measured) -> Holdout | None:
         ours.calls,
         ours.cost,
         value_range=value_range(card, card.value),
-        tally=Tally(*(int((scores == each).sum()) for each in (1, 0.5, 0))) if problem.reference else None,
+        tally=tally_of(card.gained[card.status >= MISSED]) if problem.reference else None,
+        equal_length=_at_equal_length(board, against[0], ours.longer - theirs.longer) if against else None,
         **_times(ours),
     )
+
+
+def tally_of(scores: Floats) -> Tally:
+    return Tally(*(int((scores == each).sum()) for each in (1, 0.5, 0)))
+
+
+def _at_equal_length(board: BinaryBoard, other: Comparison, longer: float) -> Comparison | None:
+    """The judge's taste for length is learnt from the selection tasks, where most candidates were seen."""
+    if not board.answers or board.answers.longer is None:
+        return None
+    scores = board.known_scores(np.arange(board.m), np.arange(board.n_tasks))
+    bias = length_bias(scores, board.answers.longer[:, : board.n_tasks], board.cells >= MISSED)
+    lead, doubt = other.lead - bias.slope * longer, Z * bias.error * abs(longer)
+    low, high = (
+        lead + math.copysign(math.hypot(end - other.lead, doubt), sign)
+        for end, sign in zip(other.interval, (-1, 1), strict=True)
+    )
+    return Comparison(other.name, other.committee, other.tasks, lead, [max(-1, low), min(1, high)], low <= 0 <= high)
 
 
 def _times(played: Performance) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The stages of a selection that chooses a policy."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -9,21 +10,23 @@ import numpy as np
 from esel.core.errors import joined, plural
 from esel.core.outcomes import SOLVED, Cells
 from esel.core.policy import Policy
-from esel.core.result import Rejected, Result
+from esel.core.result import Rejected, Result, Tally
 from esel.selection.feedback.board import BinaryBoard
-from esel.selection.feedback.protocol import Asking, Batch, Ending, Meter, RecordedOutcomes
+from esel.selection.feedback.protocol import Asking, Batch, Ending, Exhausted, Meter, RecordedOutcomes
 from esel.selection.policy.embedding import embed
 from esel.selection.policy.imputation import MAX_TASKS, cell_costs
 from esel.selection.policy.player import PolicyPlayer
 from esel.selection.policy.probing import probe
 from esel.selection.policy.proposals import single
 from esel.selection.policy.regression import TextModel
-from esel.selection.policy.result import Measured, policy_result, search_warnings
+from esel.selection.policy.result import Measured, policy_result, search_warnings, tally_of
 from esel.selection.policy.selector import Choice, choice_on, choose_policy
 from esel.selection.policy.verdict import can_fall_back, contradiction, lack_of_evidence
 from esel.selection.selectors.registry import Selector
 from esel.selection.selectors.safeguards import safeguarded
 from esel.selection.stages import CHECKING, Selection
+
+FOR_THE_JUDGE = 0.03  # tasks for each call of the budget, at most, on which the judge is tried
 
 
 class PolicySelection(Selection):
@@ -31,6 +34,7 @@ class PolicySelection(Selection):
 
     board: BinaryBoard
     _held_out: BinaryBoard
+    _noise: Tally | None = None
 
     @property
     def stage(self) -> str:
@@ -46,6 +50,7 @@ class PolicySelection(Selection):
         if self.problem.settings.max_latency and self.board.answers and self.board.answers.models:
             self._phase = "timing the models"
             yield from probe([self.board, self._held_out], self.board.answers.models)
+        yield from self._try_the_judge()
         self._phase = ""
         ending = yield from self._run(selector or partial(safeguarded, partial(choose_policy, text=self._text)))
         yield from self.board.wait()
@@ -54,6 +59,18 @@ class PolicySelection(Selection):
         self._warn_of_limits(ending)
         self.warnings += search_warnings(self.problem, self._choice) + self._unanswered()
         return ending
+
+    def _try_the_judge(self) -> Asking[None]:
+        """On replies that are as good as each other. Anywhere else, the reference ties with itself."""
+        problem, board, tasks = self.problem, self.board, np.arange(self.problem.retried)
+        if not (problem.reference and problem.retried) or self._noise:
+            return
+        self._phase, rows = "trying the judge", problem.rows([problem.reference])
+        self.meter.rounds_left += 1
+        with suppress(Exhausted):
+            yield from board.buy_block(rows, tasks[: int(FOR_THE_JUDGE * min(self.meter.budget, board.cells.size))])
+        yield from board.wait()
+        self._noise = tally_of(board.known_scores(rows, tasks))
 
     def _relied_on(self) -> list[int]:
         return [*self.board.committee, *self.problem.rows([self._choice.baseline])]
@@ -138,4 +155,5 @@ class PolicySelection(Selection):
             ours, theirs, *previous = (each.performance(min(count, each.finished())) for each in players)
             self.checked_on, self.previous_on = ours.card, previous[0].card if previous else None
             measured = replace(measured, checked_on=ours, best_checked_on=theirs, previous=next(iter(previous), None))
-        return policy_result(self.problem, self.board, ending, choice, measured, self.warnings)
+        result = policy_result(self.problem, self.board, ending, choice, measured, self.warnings)
+        return replace(result, judge_noise=self._noise)

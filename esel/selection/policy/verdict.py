@@ -8,18 +8,28 @@ from esel.core.errors import plural
 from esel.core.outcomes import MISSED
 from esel.core.result import Comparison, Latency, Result
 from esel.selection.estimation import Scorecard
+from esel.selection.policy.length import CAUTION
 from esel.selection.policy.search import Found
 from esel.selection.problem import COST_TOLERANCE, Problem, is_far_behind
 from esel.selection.results.phrases import standing
 from esel.selection.stages import FEW_HELD_OUT
 
 ERRORS = 1.5  # standard errors by which a rival may be better than it was measured
+NOTABLE_LENGTH = 0.02  # of a lead, that length explains
 DEARER = 1.05  # times a cost or a latency, before that counts as passed
 
 
 def falls_short(best: Comparison, tolerance: float | None) -> bool:
     """Whether a policy is behind the baseline: clearly beyond the tolerance, or far beyond it."""
     return best.interval[1] < -(tolerance or 0) or is_far_behind(best.lead, tolerance)
+
+
+def promised_lead(best: Comparison, tolerance: float | None) -> float:
+    """The least that keeps a shipped policy's promise: the tolerance, or the low end of its interval if that is higher.
+
+    A policy that a limit kept from matching the baseline promised only its interval.
+    """
+    return best.interval[0] if falls_short(best, tolerance) else max(best.interval[0], -(tolerance or 0))
 
 
 def contradiction(problem: Problem, result: Result) -> str:
@@ -35,6 +45,11 @@ def contradiction(problem: Problem, result: Result) -> str:
         return ""  # it was never meant to match that candidate
     if falls_short(best, tolerance):
         return f"is {standing(best, name)}"
+    if (fair := holdout.equal_length) and best.lead - fair.lead > NOTABLE_LENGTH:
+        # What is left must stand even if length explains a little more than it seems to.
+        left = fair.lead - CAUTION * (best.lead - fair.lead)
+        if left <= 0 if tolerance is None else is_far_behind(left, tolerance):
+            return f"gains from the judge's taste for longer replies. At equal length it is {standing(fair, name)}"
     if tolerance is not None and best.cost and (share := (holdout.cost or 0) / best.cost) > DEARER:
         return f"costs {share:.0%} of what {name} does"
     return ""

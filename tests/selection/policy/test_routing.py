@@ -145,7 +145,7 @@ def test_a_table_gives_its_texts_in_a_column_or_in_a_task_file(tmp_path, where):
         (tmp_path / f"{name}.jsonl").write_text("".join(json.dumps(each) + "\n" for each in records))
     command = ["select", tmp_path / "t.jsonl", "-k", 3, "--objective", "accuracy"]
     flags = ["--tasks", tmp_path / "tasks.jsonl", "--text-column", "body"] if where == "file" else []
-    assert invoke(*command, *flags, "--out", tmp_path / "out").stdout.startswith("Ship a router among 3 models.")
+    assert invoke(*command, *flags, "--out", tmp_path / "out").stdout.startswith("Ship a router among ")
     assert "in Thai script: ask thai." in (page := (tmp_path / "out" / "report.html").read_text())
     assert SPECIALISTS.texts[0][:20] not in page
     if flags:

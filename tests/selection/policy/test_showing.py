@@ -50,15 +50,16 @@ def test_the_decision_comes_first_in_the_terminal_the_report_and_the_export(tmp_
     holdout, escalated = result["holdout"], result["members"][2]["asked"]
     assert holdout["seconds"] == pytest.approx(1 + 20 * escalated)  # the first two are asked side by side
     steps = decision.instructions(parse_result(json.dumps(result)))[0]
-    assert printed.splitlines()[1] == steps
+    assert [line.partition(" ")[0] for line in printed.splitlines()[:4]] == ["Ship", "Quality:", "Cost:", "Speed:"]
+    assert printed.splitlines()[4] == steps
     assert "<b>[red]big" in steps
     page = text_of(tmp_path / "report.html")
-    share = f"{holdout['cost'] / 0.02:.0%} of"
+    saving = f"({1 - holdout['cost'] / 0.02:.0%})"
     for figure in (
         f"{holdout['value']:.1%}",
         f"{1000 * holdout['cost']:.2f}",
         "20.00",
-        share,
+        saving,
         f"{holdout['latency']['p95']:.2f}",
     ):
         assert figure in printed
@@ -72,9 +73,9 @@ def test_the_decision_comes_first_in_the_terminal_the_report_and_the_export(tmp_
 @pytest.mark.parametrize(
     ("flags", "said"),
     [
-        (["-k", 1], "This is the best single model."),
+        (["-k", 1], "This is the best single model, and"),
         (["-k", 3, "--holdout", 0], "Selection tasks"),
-        (["-k", 3, "--negative-weights", "false", "--budget", "30%"], "times its cost"),
+        (["-k", 3, "--negative-weights", "false", "--budget", "30%"], "times as much"),
     ],
 )
 def test_other_results_are_shown_too(tmp_path, flags, said):

@@ -12,6 +12,7 @@ from esel.core.settings import Settings
 from esel.live.latency import fair_seconds
 from esel.report.decision import instructions
 from esel.report.summary import ResultSummary
+from esel.report.verdict import headline
 from esel.selection.policy.sample import Signals
 from esel.tables.replay import select_on_table
 from esel.tables.table import Table
@@ -178,7 +179,7 @@ def test_a_baseline_is_what_a_policy_is_measured_against_and_what_stays_if_nothi
     pool = world(noise=0, today=(0.01, 0.7), best=(0.05, 0.95), cheap=(0.001, 0.78))
     result = pool.select(1, text=False, objective="cost", baseline="today")
     assert (result.committee, result.against_baseline.committee) == (["cheap"], ["today"])
-    assert "ahead of the baseline" in ResultSummary(result).leads()[0]
+    assert headline(ResultSummary(result)) == "Switch from today to cheap"
     pool.right[1], pool.right[2] = pool.right[0], False
     pool.right[1, np.flatnonzero(pool.right[0])[:30]], pool.right[1, np.flatnonzero(~pool.right[0])[:31]] = False, True
     assert pool.select(1, text=False, objective="accuracy", baseline="today", holdout=0).committee == ["today"]
