@@ -1,11 +1,13 @@
 """What the server has done, for Prometheus. No label takes its value from a request, so their number is fixed."""
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 
-from prometheus_client import CollectorRegistry, Gauge, Histogram, ProcessCollector
-from prometheus_client.core import CounterMetricFamily
+from prometheus_client import CollectorRegistry, Gauge, Metric, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
 from esel.core.calls import Answer, Response
@@ -23,11 +25,26 @@ MEANINGS = {
 }
 
 
+class Times:
+    """A histogram of seconds."""
+
+    def __init__(self) -> None:
+        self._counts, self._sum = [0] * (len(SECONDS) + 1), 0.0
+
+    def observe(self, seconds: float) -> None:
+        self._counts[bisect_left(SECONDS, seconds)] += 1
+        self._sum += seconds
+
+    def add_to(self, family: HistogramMetricFamily, *labels: str) -> None:
+        buckets = zip([*map(str, SECONDS), "+Inf"], accumulate(self._counts), strict=True)
+        family.add_metric(labels, list(buckets), self._sum)
+
+
 @dataclass(slots=True)
 class MemberMetrics:
     """Plain numbers, since one thread counts them and Prometheus's own counters each take a lock."""
 
-    seconds: Histogram
+    seconds: Times
     calls: int = 0
     failures: int = 0
     abandoned: int = 0
@@ -58,16 +75,17 @@ class Metrics(Collector):
         self.open_requests = Gauge("esel_open_requests", "Requests being answered", registry=registry)
         self.up = Gauge("esel_member_up", "0 while a member is down or loading", ["member"], registry=registry)
         self.requests = Counter({200: 0})
-        self.seconds = Histogram(
-            "esel_request_seconds", "Time for a request that was let in", buckets=SECONDS, registry=registry
-        )
-        seconds = Histogram(
-            "esel_member_seconds", "Time for a call, with its wait", ["member"], buckets=SECONDS, registry=registry
-        )
-        self.members = {name: MemberMetrics(seconds.labels(name)) for name in members}
+        self.seconds = Times()
+        self.members = {name: MemberMetrics(Times()) for name in members}
         registry.register(self)
 
-    def collect(self) -> Iterator[CounterMetricFamily]:
+    def collect(self) -> Iterator[Metric]:
+        whole = HistogramMetricFamily("esel_request_seconds", "Time for a request that was let in", labels=[])
+        calls = HistogramMetricFamily("esel_member_seconds", "Time for a call, with its wait", labels=["member"])
+        self.seconds.add_to(whole)
+        for name, counts in self.members.items():
+            counts.seconds.add_to(calls, name)
+        yield from (whole, calls)
         requests = CounterMetricFamily("esel_requests", "Requests for a reply, by HTTP status", labels=["status"])
         for status, count in self.requests.items():
             requests.add_metric([str(status)], count)

@@ -75,7 +75,8 @@ class RoutePlayer:
                 member, about = await self._choose()
         finally:
             self._on_delta = None
-            self._leave()
+            if self._open:
+                self._leave()
         failure = self._failures.get(member or "")
         if not (answer := self._replies.get(member or "") or _filtered(failure)):
             failures = {member: failure} if member and failure else self._failures

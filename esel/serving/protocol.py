@@ -61,13 +61,21 @@ class Options(BaseModel):
     prompt_cache_retention: str | None = None
 
 
-class _Body(Options):
+class _PlainBody(BaseModel):
+    """Checked apart from the options, which most requests lack and whose defaults take time to fill in."""
+
+    model_config = Options.model_config
+
     model: Any = None
     messages: Messages | None = None
     fields: dict[str, Any] | None = None
     stream: bool | None = None
     stream_options: dict[str, Any] | None = None
     metadata: Any = None
+
+
+class _Body(_PlainBody, Options):
+    pass
 
 
 _OPTIONS = frozenset(Options.model_fields)
@@ -114,7 +122,7 @@ def checked(body: dict[str, Any], shape: type[BaseModel], only: dict[str, tuple[
 
 
 def read_chat(body: dict[str, Any]) -> ChatRequest:
-    body = checked(body, _Body, ONLY)
+    body = checked(body, _PlainBody if _OPTIONS.isdisjoint(body) else _Body, ONLY)
     messages, fields = body.get("messages", []), body.get("fields", {})
     if not (messages or fields):
         raise invalid("messages", "Give at least one message, or the task's fields under `fields`.")
