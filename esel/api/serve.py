@@ -25,6 +25,7 @@ from esel.serving.guards import Callers, listen, server_key
 from esel.serving.lifecycle import ServerOptions, run_server
 from esel.serving.plan import open_system
 from esel.serving.referee import Referee
+from esel.serving.request_log import RequestLog
 from esel.serving.server import ServerLimits
 from esel.serving.service import Service
 from esel.serving.spending import Allowance, Purse
@@ -46,6 +47,7 @@ class ServeSettings(Strict):
     max_request_mb: Annotated[Number, Field(gt=0, le=1024)] = 4
     budget: str | None = None
     budget_file: Path | None = None
+    log: Path | None = None
     allow_origin: Names = ()
     stop_timeout: Annotated[Number, Field(ge=0)] = 20
 
@@ -72,6 +74,9 @@ def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any
             file = settings.budget_file or system.folder / "spending.sqlite"
             service.purse = stack.enter_context(closing(Purse(allowance, file, service.cheapest_call)))
         notes = [system.description, *system.notes]
+        if settings.log:
+            service.request_log = stack.enter_context(closing(RequestLog(settings.log, system.setup, service.warn)))
+            notes.append(f"It adds each request and its reply to {settings.log}, which only you can read.")
         for text in (*notes, spending := _about_spending(service)):
             _log(text)
         cluster = None

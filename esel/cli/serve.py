@@ -26,6 +26,7 @@ SERVING = {
     "max_request_mb": text_flag("MB", "Answer 413 to a larger request. [default: 4]"),
     "budget": text_flag("DOLLARS/PERIOD", "Spend at most this in each hour, day, week or month, such as 20/day."),
     "budget_file": text_flag("FILE", "Keep the spending here. [default: spending.sqlite in the run folder]"),
+    "log": text_flag("FILE", "Add each request and its reply to this private file, for esel check and esel init."),
     "allow_origin": Annotated[
         list[str] | None, Option(metavar="ORIGIN", help="Let web pages call from here, such as http://localhost:5173.")
     ],

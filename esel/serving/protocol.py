@@ -89,6 +89,7 @@ class ChatRequest:
     stream: bool
     wants_usage: bool  # in a stream
     ignored: list[str]  # labels that no member is sent, and on which no reply depends
+    size: int = 0  # of its body, in bytes
 
 
 def read_body(raw: bytes) -> dict[str, Any]:

@@ -128,9 +128,10 @@ class Server:
         self.open_requests += 1
         began, name = time.monotonic(), self._name
         try:
-            body = read_body(await self._body(request))
+            body = read_body(raw := await self._body(request))
             is_chat = request.path == CHAT_ROUTE
             chat = read_chat(body) if is_chat else read_responses(body)
+            chat.size = len(raw)
             writer: Writer = ChatWriter(chat, name) if is_chat else ResponseWriter(chat, name, body)
             if chat.stream:
                 return await Stream(request, writer, headers).relay(partial(self._answer, chat), self._as_error)

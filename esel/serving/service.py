@@ -7,17 +7,20 @@ from esel.core.budget import Money
 from esel.core.calls import OnDelta, Request
 from esel.models.judging.judge import JUDGE_QUEUE
 from esel.models.roster import Roster
+from esel.serving.errors import ApiError
 from esel.serving.members import ServedMember
 from esel.serving.metrics import Metrics
 from esel.serving.player import RoutePlayer
 from esel.serving.protocol import ChatRequest
 from esel.serving.referee import Referee
+from esel.serving.request_log import RequestLog
 from esel.serving.spending import Purse
 from esel.serving.system import System
 from esel.serving.tasks import TaskReader
 from esel.serving.writers import Served
 
 LOG_SECONDS = 60  # between two lines about the same thing
+ABANDONED = 499  # the usual status in a log for a request whose client left
 
 
 class Service:
@@ -33,6 +36,7 @@ class Service:
             for name in self.roster.callers
         }
         self.purse: Purse | None = None
+        self.request_log: RequestLog | None = None
         self._logged_at: dict[str, float] = {}
 
     @property
@@ -58,6 +62,19 @@ class Service:
 
     async def answer(self, request: ChatRequest, on_delta: OnDelta | None = None) -> Served:
         """Every request ends here with its whole reply, also one that was streamed. Raises ApiError."""
+        began = time.monotonic()
+        outcome: Served | int = ABANDONED
+        try:
+            outcome = await self._play(request, on_delta)
+            return outcome
+        except Exception as error:
+            outcome = error.status if isinstance(error, ApiError) else 500
+            raise
+        finally:
+            if self.request_log:
+                self.request_log.add(request, outcome, time.monotonic() - began)
+
+    async def _play(self, request: ChatRequest, on_delta: OnDelta | None) -> Served:
         task = self.reader.read(request)
         if request.ignored:
             self.warn("labels", f"Warning: no member is sent a request's {', '.join(request.ignored)}.")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from esel.core.calls import Messages, Request
 from esel.core.errors import InputError
 from esel.core.inputs.records import Record, as_name, is_blank, unpacked
+from esel.core.inputs.request_settings import LIMITS, overlaid
 from esel.core.inputs.templates import Template
 from esel.models.backends.optional_keys import LABELS
 from esel.models.config.models import OpenAIConfig
@@ -19,8 +20,6 @@ from esel.serving.system import System
 
 PLACE = "the request"
 USUAL_FIELDS = ("question", "prompt", "input", "text")  # tried first, where the message could fill several
-LIMITS = ("max_completion_tokens", "max_tokens")
-ABOUT_TOOLS = ("tool_choice", "parallel_tool_calls")
 
 
 class _Asking(NamedTuple):
@@ -28,7 +27,7 @@ class _Asking(NamedTuple):
 
     prompt: Prompt
     sampling: dict[str, Any]
-    limit_key: str | None  # the one that it is known to take
+    limit_key: str | None  # the one that it is known to take, if its sampling has none
     make_id: IdMaker | None
     takes_labels: bool
 
@@ -36,16 +35,10 @@ class _Asking(NamedTuple):
         """The client's, over the measured ones."""
         if not asked:
             return self.sampling
-        options = self.sampling | asked
-        if limits := [key for key in LIMITS if key in asked]:
-            options = {key: value for key, value in options.items() if key not in LIMITS}
-            options[self.limit_key or limits[0]] = asked[limits[0]]
+        options = overlaid(self.sampling, asked, self.limit_key)
         if self.sampling.get("logprobs"):  # the policy may read them
             options["logprobs"] = True
-        unwanted = [*(() if self.takes_labels else LABELS)]
-        if "tools" not in options and options.get("tool_choice", "auto") in ("auto", "none"):
-            unwanted += ABOUT_TOOLS  # they ask for nothing then, and providers refuse them
-        return {key: value for key, value in options.items() if key not in unwanted}
+        return options if self.takes_labels else {key: value for key, value in options.items() if key not in LABELS}
 
 
 @dataclass(slots=True)
@@ -80,7 +73,7 @@ class TaskReader:
         for member in system.members:
             model, sampling = setup.model_of(member), setup.sampling_of(member)
             at_openai = isinstance(model, OpenAIConfig) and "//api.openai.com/" in model.base_url
-            limit_key = next((key for key in LIMITS if key in sampling), LIMITS[0] if at_openai else None)
+            limit_key = LIMITS[0] if at_openai else None
             prompt, make_id = setup.prompt_of(member, for_clients=True), id_maker(model.model, alone=alone)
             self._asking[member] = _Asking(prompt, sampling, limit_key, make_id, isinstance(model, OpenAIConfig))
         self._prompts = list(dict.fromkeys(each.prompt for each in self._asking.values()))

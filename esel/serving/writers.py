@@ -113,7 +113,7 @@ class ChatWriter(Writer):
             message["tool_calls"] = list(map(named_call, answer.tool_calls))
         elif not (answer.text or answer.refusal):
             message["content"] = ""
-        choice = _choice("message", message | self._wanted(answer), _finish_reason(answer))
+        choice = _choice("message", message | self._wanted(answer), finish_reason(answer))
         return encoded(self._heading | {"choices": [choice], "usage": _usage(served), "esel": served.record})
 
     def failure(self, error: ApiError) -> bytes:
@@ -126,7 +126,7 @@ class ChatWriter(Writer):
         return self._chunk({key: value for key, value in parts if value} | dict(delta.extras))
 
     def _last_events(self, served: Served) -> bytes:
-        last = self._chunk({}, _finish_reason(served.answer), esel=served.record)
+        last = self._chunk({}, finish_reason(served.answer), esel=served.record)
         if self._request.wants_usage:
             last += self._event(choices=[], usage=_usage(served))
         return last + b"data: [DONE]\n\n"
@@ -146,7 +146,7 @@ def _choice(key: str, message: dict[str, Any], finish: str | None) -> dict[str, 
     return {"index": 0, key: message, "logprobs": logprobs, "finish_reason": finish}
 
 
-def _finish_reason(answer: Answer) -> str:
+def finish_reason(answer: Answer) -> str:
     if answer.filtered:
         return "content_filter"
     return "length" if answer.truncated else "tool_calls" if answer.tool_calls else "stop"
