@@ -1,6 +1,5 @@
-"""Writes a first config for a task file, and checks it as a run would."""
+"""Writes a first config for a task file or a log, and checks it as a run would."""
 
-import math
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -8,16 +7,17 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
-import yaml
-
 from esel.api.init_fields import Guess, guess_parts
 from esel.api.init_keys import USUAL_LETTERS
+from esel.api.init_logs import are_labels, write_for_log
+from esel.api.init_output import ENDPOINT, obstacles, quoted, require_new
 from esel.api.init_templates import printed, user_template, variable_for
 from esel.core.errors import InputError, plural
 from esel.core.files import replace_text
 from esel.core.inputs.delimited import all_rows
 from esel.core.inputs.records import Record, as_name, read_records
 from esel.core.inputs.text import known_encoding, read_text
+from esel.core.inputs.traffic import is_log, sample_model
 
 ASKS = {
     "letter": "the letter of the right option",
@@ -44,7 +44,7 @@ GRADERS = {
     "json": ("json", "its JSON equals the right one"),
     "calls": ("json", "it makes the right tool calls"),
 }
-ENDPOINT = '{backend: openai, model: name, base_url: "http://127.0.0.1:8000/v1"}'
+SAMPLE_SIZE = 1000
 CONFIG = """\
 # A starter config, from guesses about your tasks. Check it, then: esel run THIS_FILE
 # Every key is described in esel's docs/config.md.
@@ -55,9 +55,13 @@ tasks: {tasks}{reading}
 # id names a task. Tasks of one cluster, such as translations, are held out together. Results are broken down by group.
 {fields}
 
-k: 2            # how many candidates you will ship
+# accuracy asks for the most accurate policy that can be served. cost asks for the cheapest that is nearly as good
+# as `baseline`, and needs the models' prices. coverage is only for where a checker picks among the answers.
+objective: accuracy
+# baseline: tiny/bare   # the candidate that you run today
+k: 2            # the most candidates that you will ship
 budget: 500     # a hard cap on calls, across restarts: a count, or a share of the full grid such as 10%
-holdout: 0.25   # the share of tasks kept for checking the committee
+holdout: 0.25   # the share of tasks kept for checking the result
 
 # The candidates are models x prompts. This model is only for a first try: it runs on a CPU, and needs esel[cpu].
 models:
@@ -76,14 +80,32 @@ sampling: {{temperature: 0, max_tokens: {max_tokens}}}
 """
 
 
-def write_starter(paths: Sequence[Path], out: Path, encoding: str | None = None) -> dict[str, Any]:
-    """Returns what was guessed, and what would still stop a run."""
-    from esel.live.workloads.from_config import ConfigWorkload
-
+def write_starter(
+    paths: Sequence[Path],
+    out: Path,
+    encoding: str | None = None,
+    *,
+    size: int | None = None,
+    model: str | None = None,
+    as_tasks: bool = False,
+) -> dict[str, Any]:
+    """Returns what was guessed, and what would still stop a run. `size` and `model` are for logs."""
     if out.suffix.lower() not in (".yaml", ".yml"):
         raise InputError("--out: give a file name that ends in .yaml.")
-    if out.exists() or out.is_symlink():
-        raise InputError(f"{out}: this file exists, and was left as it is. Choose another name with --out.")
+    require_new(out)
+    if size is not None and size < 1:
+        raise InputError("--sample: give a number of requests above 0.")
+    is_asked_for = bool(size or model)
+    if as_tasks and is_asked_for:
+        raise InputError("--sample and --model are for logs, so they do not go with --tasks.")
+    if is_asked_for or (not (as_tasks or encoding) and any(map(is_log, paths))):
+        sample = sample_model(paths, size or SAMPLE_SIZE, model)
+        if is_asked_for or not are_labels(sample):
+            return write_for_log(sample, out)
+    return _write_for_tasks(paths, out, encoding)
+
+
+def _write_for_tasks(paths: Sequence[Path], out: Path, encoding: str | None) -> dict[str, Any]:
     try:
         encoding = encoding and known_encoding(encoding)
     except ValueError as error:
@@ -91,31 +113,32 @@ def write_starter(paths: Sequence[Path], out: Path, encoding: str | None = None)
     columns = _missing_header(paths[0], encoding)
     records = [record for path in paths for record in read_records(path, encoding, columns)]
     guess = guess_parts(records)
-    files = [_quoted(_seen_from(out.resolve().parent, path)) for path in paths]
+    files = [quoted(_seen_from(out.resolve().parent, path)) for path in paths]
     text = CONFIG.format(
-        names=", ".join(map(_quoted, guess.names[:30])),
+        names=", ".join(map(quoted, guess.names[:30])),
         tasks=files[0] if len(files) == 1 else f"[{', '.join(files)}]",
-        reading=(f"\nencoding: {_quoted(encoding)}" if encoding else "")
-        + (f"\ncolumns: {_quoted(columns)}   # the file has no header row" if columns else ""),
+        reading=(f"\nencoding: {quoted(encoding)}" if encoding else "")
+        + (f"\ncolumns: {quoted(columns)}   # the file has no header row" if columns else ""),
         fields=_fields(guess),
-        left_out=f"\n# These fields are left out: {', '.join(map(_quoted, guess.left_out))}" if guess.left_out else "",
+        left_out=f"\n# These fields are left out: {', '.join(map(quoted, guess.left_out))}" if guess.left_out else "",
         prompts=_prompts(guess),
         max_tokens=MAX_TOKENS.get(guess.answers or "", 512),
         feedback=_feedback(guess),
     )
     replace_text(out, text, private=False)
     warnings = [] if guess.answers in (*ASKS, "calls") else [f"These tasks need a judge. Name its model in {out}."]
-    warnings += _doubts(guess, records)
-    try:
-        ConfigWorkload(out, {})
-    except InputError as error:
-        warnings.append(f"Before it can run: {error}")
+    warnings += [*_doubts(guess, records), *obstacles(out, {})]
+    parts = ", ".join(f"{part} is {name!r}" for part, name in guess.parts.items())
     return {
         "out": str(out),
         "tasks": len(records),
         "fields": guess.parts,
         "left_out": guess.left_out,
         "warnings": warnings,
+        "notes": [
+            f"Wrote {out} for {len(records):,} tasks: {parts}.",
+            "Check those guesses, put in your own models and prompts, and start it with esel run.",
+        ],
     }
 
 
@@ -176,11 +199,6 @@ def _seen_from(folder: Path, path: Path) -> str:
     return str(path) if path.is_absolute() and relative.startswith("..") else relative
 
 
-def _quoted(text: str | list[str]) -> str:
-    """On one line, whatever it holds."""
-    return yaml.safe_dump(text, default_style='"', default_flow_style=True, allow_unicode=True, width=math.inf).strip()
-
-
 def _fields(guess: Guess) -> str:
     parts = {part: guess.parts[part] for part in ("id", "cluster", "group") if part in guess.parts}
     if guess.id_needs_group:
@@ -195,7 +213,7 @@ def _fields(guess: Guess) -> str:
             f"{{{{ {variable_for(guess, parts['id'])}[{variable_for(guess, parts['group'])}|string|length:] }}}}",
         )
     lines = [
-        f"  {part}: {_quoted(parts[part])}" if part in parts else f"  # {part}: {example}"
+        f"  {part}: {quoted(parts[part])}" if part in parts else f"  # {part}: {example}"
         for part, example in (("id", "question_id"), ("cluster", "source_id"), ("group", "subject"))
     ]
     return "\n".join(["fields:" if parts else "# fields:", *lines])
@@ -214,14 +232,14 @@ def _prompts(guess: Guess) -> str:
     else:
         styles = {"terse": f"Reply with only {ask}.", "stepwise": f"Think briefly, then end with 'Answer:' and {ask}."}
     conversation = guess.parts.get("messages")
-    body = f"    messages: {_quoted(conversation)}" if conversation else f"    user: {_quoted(user_template(guess))}"
-    body += f"\n    tools: {_quoted(guess.parts['tools'])}" if "tools" in guess.parts else ""
-    styled = [f"  {name}:\n    system: {_quoted(system)}\n{body}" for name, system in styles.items()]
+    body = f"    messages: {quoted(conversation)}" if conversation else f"    user: {quoted(user_template(guess))}"
+    body += f"\n    tools: {quoted(guess.parts['tools'])}" if "tools" in guess.parts else ""
+    styled = [f"  {name}:\n    system: {quoted(system)}\n{body}" for name, system in styles.items()]
     return "\n".join([f"  bare:\n{body}", *styled])
 
 
 def _feedback(guess: Guess) -> str:
-    shown = _quoted(guess.parts.get("messages") or guess.parts["question"])
+    shown = quoted(guess.parts.get("messages") or guess.parts["question"])
     judge = f"judge: {ENDPOINT[:-1]}, input: {shown}}}"
     if guess.answers is None:
         return (
@@ -234,9 +252,9 @@ def _feedback(guess: Guess) -> str:
         tests = guess.coding.tests
         return (
             "# A reply is right if its code passes the tests. It runs confined: see docs/graders.md.\n"
-            f"grader: {{type: code, tests: {_quoted(tests[0] if len(tests) == 1 else list(tests))}}}"
+            f"grader: {{type: code, tests: {quoted(tests[0] if len(tests) == 1 else list(tests))}}}"
         )
-    gold = _quoted(guess.parts["gold"])
+    gold = quoted(guess.parts["gold"])
     if guess.answers == "long":
         return (
             "# The right answers are too long to match as text, so a judge grades the replies. Name its model.\n"
@@ -244,7 +262,7 @@ def _feedback(guess: Guess) -> str:
         )
     kind, rule = GRADERS[guess.answers]
     more = "".join(
-        f", {key}: {'true' if value is True else _quoted(value)}" for key, value in _grader_options(guess).items()
+        f", {key}: {'true' if value is True else quoted(value)}" for key, value in _grader_options(guess).items()
     )
     return (
         f"# A reply is right if {rule}. docs/graders.md has other rules.\ngrader: {{type: {kind}, gold: {gold}{more}}}"

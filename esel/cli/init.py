@@ -11,21 +11,23 @@ from esel.cli.output import reporting
 
 
 def init(
-    tasks: Annotated[list[Path], Argument(help="The task files: JSONL, JSON, CSV, TSV or Parquet.")],
+    files: Annotated[list[Path], Argument(help="Logs of requests, or task files: JSONL, JSON, CSV, TSV or Parquet.")],
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the config.")] = Path("esel.yaml"),
-    encoding: Annotated[str | None, Option(metavar="NAME", help="Their encoding, such as cp1252.")] = None,
+    sample: Annotated[
+        int | None, Option(metavar="N", help="Take this many of a log's requests. [default: 1000]")
+    ] = None,
+    model: Annotated[
+        str | None, Option(metavar="NAME", help="Take a log's requests to this model. [default: the most used]")
+    ] = None,
+    tasks: Annotated[bool, Option("--tasks", help="Read them as task files, even if they look like logs.")] = False,
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The task files' encoding, such as cp1252.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Write a commented starter config from a task file's fields."""
+    """Write a commented starter config from a log of requests, or from a task file's fields."""
     with reporting(as_json):
         from esel.api.init import write_starter
-        from esel.core.terminal import StatusLine
+        from esel.core.terminal import StatusLine, plain
 
-        written = write_starter(tasks, out, encoding)
+        written = write_starter(files, out, encoding, size=sample, model=model, as_tasks=tasks)
         StatusLine().warn(written["warnings"])
-    if as_json:
-        print(json.dumps(written))
-        return
-    parts = ", ".join(f"{part} is {name!r}" for part, name in written["fields"].items())
-    print(f"Wrote {out} for {written['tasks']:,} tasks: {parts}.")
-    print("Check those guesses, put in your own models and prompts, and start it with esel run.")
+    print(json.dumps(written) if as_json else "\n".join(plain(note).plain for note in written["notes"]))

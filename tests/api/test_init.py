@@ -15,7 +15,7 @@ def start(tmp_path, make, *, count=20):
     tasks, out = write(tmp_path / "data" / "t: #1.jsonl", [make(n) for n in range(count)]), tmp_path / "c" / "esel.yaml"
     written = json.loads(invoke("init", tasks, "--out", out, "--json").stdout)
     workload = ConfigWorkload(out, {})
-    assert (written["tasks"], len(workload.problem.candidates)) == (count, 3)
+    assert (written["tasks"], len(workload.problem.candidates), workload.config.objective) == (count, 3, "accuracy")
     return workload, written
 
 
@@ -67,7 +67,7 @@ def test_the_config_asks_and_grades_as_the_tasks_suggest(tmp_path, make, prompt,
     ]
 
 
-@pytest.mark.parametrize(("more", "feedback"), [({}, "pairwise"), ({"solution": "a long proof " * 9}, "binary")])
+@pytest.mark.parametrize(("more", "feedback"), [({}, "score"), ({"solution": "a long proof " * 9}, "binary")])
 def test_open_ended_tasks_get_a_judge(tmp_path, more, feedback):
     workload, written = start(tmp_path, lambda n: {"prompt": f"Write poem {n}", **more})
     assert (workload.problem.feedback, workload.config.judge.input) == (feedback, "prompt")

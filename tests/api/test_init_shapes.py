@@ -13,12 +13,12 @@ from tests.support.logs import write
 
 
 class Started:
-    def __init__(self, tmp_path, tasks):
+    def __init__(self, tmp_path, tasks, *flags):
         if isinstance(tasks, str):
             (path := tmp_path / "t.csv").write_text(tasks)
         else:
             path = write(tmp_path / "t.jsonl", [tasks(n) for n in range(12)])
-        written = json.loads(invoke("init", path, "--out", out := tmp_path / "esel.yaml", "--json").stdout)
+        written = json.loads(invoke("init", path, "--out", out := tmp_path / "esel.yaml", "--json", *flags).stdout)
         self.fields, self.warnings, self._out = written["fields"], " ".join(written["warnings"]), out
 
     @property
@@ -61,7 +61,7 @@ SAID = {"role": "assistant", "content": "A reply in some words."}
     ],
 )
 def test_a_conversation_is_sent_without_its_last_reply(tmp_path, make):
-    started = Started(tmp_path, make)
+    started = Started(tmp_path, make, "--tasks")
     assert sorted(map(str, (each.messages for each in started.requests()))) == sorted(str([user(n)]) for n in range(12))
     assert "need a judge" in started.warnings
     assert "leave out" not in started.warnings

@@ -77,6 +77,18 @@ def reply(value: Any) -> Any:
     return (last[0].get("tool_calls") or last[0].get("content")) if last else None
 
 
+def transcript(value: Any) -> str | None:
+    """As a judge reads it, with its tool calls, and with a mark in the place of each image."""
+    return "\n\n".join(f"{turn['role']}: {_said(turn)}" for turn in turns) if (turns := turns_of(value)) else None
+
+
+def _said(turn: Turn) -> str:
+    content = turn.get("content")
+    parts = [*(content if isinstance(content, list) else [content]), turn.get("tool_calls")]
+    shown = (part.get("text", f"[{part.get('type')}]") if isinstance(part, dict) else part for part in parts)
+    return "\n".join(each if isinstance(each, str) else json.dumps(each, ensure_ascii=False) for each in shown if each)
+
+
 def as_tools(value: Any) -> list[dict[str, Any]] | None:
     """Each with a JSON Schema in `parameters`. None if the value is not a list of tools."""
     if not (isinstance(value, list) and all(isinstance(each, dict) for each in value)):
@@ -116,4 +128,4 @@ def _schema(value: Any) -> Any:
 
 
 # What may end a field's dotted path, as in `messages.asked`.
-VIEWS: dict[str, Callable[[Any], Any]] = {"asked": asked, "reply": reply, "as_tools": as_tools}
+VIEWS: dict[str, Callable[[Any], Any]] = {view.__name__: view for view in (asked, reply, transcript, as_tools)}

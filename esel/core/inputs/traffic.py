@@ -44,6 +44,7 @@ LEFT_OUT = {
     UNREADABLE: "that cannot be sent again",
 }
 _FAULTS = (AttributeError, LookupError, TypeError, ValueError, RecursionError)  # of a record in no known form
+_KEYS = {"answer", "answers", "gold", "ideal", "target", "ground_truth"}
 _CHAT_KEYS = {"messages", "tools", "parallel_tool_calls", "functions", "id", "model", "metadata"}
 
 
@@ -53,6 +54,7 @@ class LoggedRequest:
     model: str | None
     task: dict[str, Any]  # its row of a task file
     answer: Answer | None
+    prompted: bool = False  # esel served it inside a prompt, so the reply is not to these messages alone
 
     @property
     def reply(self) -> str | None:
@@ -88,14 +90,14 @@ class LogSample:
 
 
 def is_log(path: Path) -> bool:
-    """Conversations count only if each ends in a reply and has no other fields, such as a right answer."""
+    """Rows with a right answer are not one. Conversations are, if each ends in a reply and has no other fields."""
     with suppress(InputError):
         records = [record for piece in islice(pieces(path), 20) if (record := parsed(piece))]
         found = [(record, call) for record in records for call in calls_in(record)]
         if any(call.shape not in (CHATS, PAIRS) for _, call in found):
             return True
-        if any(call.shape == PAIRS and "response" in record and not call.left_out for record, call in found):
-            return True
+        if any(call.shape == PAIRS and "response" in record and call.left_out != OTHER for record, call in found):
+            return not any(record.keys() & _KEYS for record in records)
         return bool(found) and all(call.reply and record.keys() <= _CHAT_KEYS for record, call in found)
     return False
 
@@ -121,7 +123,7 @@ class _Sessions:
     """Names a call's session by its id, or else by the user's first words, which every later turn repeats."""
 
     def __init__(self, head: Sequence[LoggedCall]) -> None:
-        traces = [str(call.trace) for call in head if call.trace]
+        traces = list({str(call.id): str(call.trace) for call in head if call.trace}.values())
         self._by_trace = len(set(traces)) < 0.95 * len(traces)  # LiteLLM's is random unless a session is named
         counts = Counter(hash(name) for call in head for name in islice(self._names(call, self._by_trace), 40))
         self._common = {name for name, count in counts.items() if count > LONGEST_SESSION}
@@ -214,7 +216,9 @@ class _Reading:
         task = {"id": name, "cluster": digest(session)[:16], **asked}
         if not members:
             heapq.heappush(self._ranks, -rank)
-        self._kept[rank] = members | {key: (LoggedRequest(name, model, task, answer), digest(opening)[:16])}
+        self._kept[rank] = members | {
+            key: (LoggedRequest(name, model, task, answer, call.prompted), digest(opening)[:16])
+        }
         self._count += 1
         while self._count - len(self._kept[-self._ranks[0]]) >= self._size:
             self._bar = -heapq.heappop(self._ranks)
@@ -250,7 +254,7 @@ def _head(calls: Iterator[tuple[LoggedCall, Piece]]) -> list[tuple[LoggedCall, P
     head, size = [], 0
     for each in islice(calls, HEAD):
         head.append(each)
-        if (size := size + len(each[1])) > 1 << 26:
+        if (size := size + len(str(each[0]))) > 1 << 26:
             break
     return head
 

@@ -28,7 +28,9 @@ class Rendering:
         for column in range(len(tasks)):
             request = self.request(column, {})
             messages, tools = request.messages, request.sampling.get("tools")
-            self.keys.append(digest([messages, tools] if tools else messages))
+            asked = [messages, tools] if tools else messages
+            settings = prompt.settings(tasks[column])
+            self.keys.append(digest({"asked": asked, "settings": settings} if settings else asked))
             self.lengths.append(len(str(messages)))
             self.gists.append(hash((*map(_gist, messages), str(tools))))
 

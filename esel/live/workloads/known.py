@@ -20,7 +20,7 @@ def place_known(
     """By row and column, with a note on those that do not fit. `stale` has names and ids to leave out."""
     rows = _places(problem.candidates, {candidate for candidate, _ in known})
     columns = _places([task.id for task in problem.tasks], {task for _, task in known})
-    if (problem.pairwise or problem.reference) and any(answer.text is None for answer in known.values()):
+    if (problem.pairwise or problem.reference) and any(answer.as_text is None for answer in known.values()):
         raise InputError(f"{place}: a judge compares answers, so every row needs one, and no score.")
     placed: dict[tuple[int, int], Answer] = {}
     notes, strays = [], []
@@ -52,13 +52,16 @@ def place_known(
 def price_known(
     known: dict[tuple[int, int], Answer], candidates: Candidates, pricing: Mapping[str, Pricing]
 ) -> list[str]:
-    """Count the tokens of those with no cost of their own, from their prompts and texts. Returns a note on that."""
-    cells = [cell for cell, each in known.items() if each.cost is None and pricing[candidates[cell[0]].model].by_tokens]
+    """Count the tokens of those with no cost or counts, from their prompts and texts. Returns a note on that."""
+    unpriced = [
+        cell for cell, each in known.items() if each.cost is None and not (each.input_tokens and each.output_tokens)
+    ]
+    cells = [cell for cell in unpriced if pricing[candidates[cell[0]].model].by_tokens]
     for row, column in cells:
         candidate, answer = candidates[row], known[row, column]
         written = (reply_limit(candidate.sampling) or USUAL_REPLY_TOKENS) // 2
-        if answer.text is not None:
-            written = math.ceil(len(answer.text.encode(errors="replace")) / BYTES_A_TOKEN)
+        if (text := answer.as_text) is not None:
+            written = math.ceil(len(text.encode(errors="replace")) / BYTES_A_TOKEN)
         read = math.ceil(candidate.rendering.lengths[column] / BYTES_A_TOKEN)
         known[row, column] = replace(answer, input_tokens=read, output_tokens=written)
     note = (

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from esel.core.budget import CallsPerQuery
 from esel.core.inputs.records import Record
+from esel.models.config.models import FunctionJudge, JudgeConfig
 from esel.models.config.project import Project
 from esel.models.config.schema import Config
 from esel.models.config.sources import Sources
@@ -25,6 +26,24 @@ def scorer_of(project: Project, tasks: Sequence[Record], sources: Sources) -> Gr
     config, variables, folder, place = project.config, project.variables, project.folder, project.file.place
     if config.judge:
         gold = config.grader.gold if isinstance(config.grader, ModelGraded) else None
-        return Judge(config.judge, config.models, tasks, variables, folder, place("judge"), sources, gold)
+        return Judge(
+            _with_input(config, config.judge, tasks),
+            config.models,
+            tasks,
+            variables,
+            folder,
+            place("judge"),
+            sources,
+            gold,
+        )
     assert isinstance(config.grader, Rule | Custom)
     return Grader(config.grader, tasks, variables, folder, place("grader"))
+
+
+def _with_input(config: Config, judge: JudgeConfig, tasks: Sequence[Record]) -> JudgeConfig:
+    """A policy's judge that names no input is shown the conversation, where the tasks have no question."""
+    if isinstance(judge, FunctionJudge) or "input" in judge.model_fields_set or not config.for_policy:
+        return judge
+    if any(judge.input in task.fields or "messages" not in task.fields for task in tasks):
+        return judge
+    return judge.model_copy(update={"input": "messages.transcript"})

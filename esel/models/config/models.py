@@ -57,6 +57,7 @@ class PromptConfig(Strict):
     messages: str | None = None
     images: str | None = None
     tools: str | None = None
+    settings: str | None = None
     sampling: Sampling = {}
 
     @model_validator(mode="before")

@@ -8,9 +8,10 @@ from typing import Any
 from esel.core.calls import Messages, Request
 from esel.core.errors import InputError, suggest
 from esel.core.inputs.records import ABSENT, Record, is_blank, unpacked
+from esel.core.inputs.request_settings import LIMITS, REQUEST_SETTINGS, overlaid
 from esel.core.inputs.templates import Template
 from esel.models.config.images import image_parts
-from esel.models.config.models import PromptConfig
+from esel.models.config.models import PromptConfig, merge_sampling
 
 
 class Prompt:
@@ -21,6 +22,7 @@ class Prompt:
     ) -> None:
         self._place, self.conversation, self._folder = place, config.messages, folder
         self._images, self._tools, self.merges_system = config.images, config.tools, merge_system
+        self._settings = config.settings
         self._examples = [
             (role, Template(source, f"{place}.examples.{number}.{role}", variables))
             for number, example in enumerate(config.examples)
@@ -44,8 +46,8 @@ class Prompt:
         return {name for template in templates if template for name in template.fields}
 
     def check_fields(self, tasks: Sequence[Record]) -> None:
-        """A task may have no images or tools, but a field that none has is a mistake."""
-        for key, field in (("images", self._images), ("tools", self._tools)):
+        """A task may have no images, tools or settings, but a field that none has is a mistake."""
+        for key, field in (("images", self._images), ("tools", self._tools), ("settings", self._settings)):
             if field and all(task.get(field, ABSENT) is ABSENT for task in tasks):
                 raise InputError(
                     f"{self._place}.{key}: no task has a field {field!r}. {suggest(field, tasks[0].fields)}"
@@ -59,9 +61,23 @@ class Prompt:
             raise InputError(f'{task.place}: {self._tools!r} must be a list of {{"name": ..., "parameters": ...}}.')
         return [tool if "type" in tool else {"type": "function", "function": tool} for tool in tools]
 
+    def settings(self, task: Record) -> dict[str, Any]:
+        """The task's own, such as a logged request's temperature."""
+        if not self._settings or is_blank(given := unpacked(task.get(self._settings), "{")):
+            return {}
+        if not isinstance(given, dict):
+            raise InputError(f'{task.place}: {self._settings!r} must be an object, such as {{"temperature": 0}}.')
+        for key, value in (settings := merge_sampling(given)).items():
+            if key not in REQUEST_SETTINGS:
+                raise InputError(f"{task.place}: a task cannot set {key!r}. {suggest(key, REQUEST_SETTINGS)}")
+            if type(value) not in REQUEST_SETTINGS[key] or (key in LIMITS and value < 1):
+                raise InputError(f"{task.place}: {value!r:.60} is not a value that {key} can have.")
+        return settings
+
     def request(self, task: Record, sampling: dict[str, Any]) -> Request:
-        tools = self.tools(task)
-        return Request(self.render(task), sampling | {"tools": tools} if tools else sampling)
+        tools, settings = self.tools(task), self.settings(task)
+        sampling = sampling | {"tools": tools} if tools else sampling
+        return Request(self.render(task), overlaid(sampling, settings) if settings else sampling)
 
     def render(self, task: Record) -> Messages:
         messages = self.opening(task) + self.turns(task)

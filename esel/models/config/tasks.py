@@ -4,13 +4,13 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from esel.core.calls import Answer
 from esel.core.errors import InputError
 from esel.core.hashing import digest
-from esel.core.inputs.records import Record, as_name, is_blank, read_records
+from esel.core.inputs.records import Record, as_name, is_blank, read_records, unpacked
 from esel.core.inputs.templates import Template
 from esel.core.inputs.words import WORDS
 from esel.core.outcomes import TaskLabel
@@ -76,23 +76,34 @@ def read_known(
 
 
 def _known_answer(record: Record, scored: bool) -> Answer:
-    score, text, cost = record.fields.get("score"), record.fields.get("answer"), _known_cost(record)
+    score, text, calls = (record.fields.get(name) for name in ("score", "answer", "tool_calls"))
+    figures = KnownAnswer(
+        cost=_figure(record, "cost", "dollars"),
+        seconds=_figure(record, "seconds", "seconds"),
+        input_tokens=int(_figure(record, "input_tokens", "tokens") or 0),
+        output_tokens=int(_figure(record, "output_tokens", "tokens") or 0),
+    )
     if not is_blank(score):
         if scored and re.fullmatch(r"0?[.,]\d+|\d(\.\d+)?e-\d+", written := str(score).strip().lower()):
-            return KnownAnswer(score=float(written.replace(",", ".")), cost=cost)
+            return replace(figures, score=float(written.replace(",", ".")))
         if (value := SCORES.get(str(score).strip().lower())) not in (0, 1):
             allowed = "from 0 to 1" if scored else "0 or 1"
             raise InputError(f"{record.place}: the score {score!r} is not {allowed} (or true or false).")
-        return KnownAnswer(score=value, cost=cost)
-    if is_blank(text):
+        return replace(figures, score=value)
+    calls = [] if is_blank(calls) else unpacked(calls)
+    if not (isinstance(calls, list) and all(isinstance(call, dict) for call in calls)):
+        raise InputError(f"{record.place}: tool_calls must be a list of calls, as chat completions has them.")
+    if is_blank(text) and not calls:
         raise InputError(f"{record.place}: give an 'answer' or a 'score', or remove the row.")
-    return KnownAnswer(text=str(text), cost=cost)
+    truncated = SCORES.get(str(record.fields.get("truncated")).strip().lower()) == 1
+    return replace(figures, text=None if is_blank(text) else str(text), tool_calls=tuple(calls), truncated=truncated)
 
 
-def _known_cost(record: Record) -> float | None:
-    if is_blank(written := record.fields.get("cost")):
+def _figure(record: Record, name: str, unit: str) -> float | None:
+    if is_blank(written := record.fields.get(name)):
         return None
+    text = str(written).strip().removeprefix("$")
     with suppress(ValueError):
-        if 0 <= (cost := float(str(written).strip().removeprefix("$").replace(",", "."))) < math.inf:
-            return cost
-    raise InputError(f"{record.place}: the cost {written!r} is not a number of dollars, 0 or more.")
+        if 0 <= (figure := float(text.replace(",", "" if unit == "tokens" else "."))) < math.inf:
+            return figure
+    raise InputError(f"{record.place}: the {name} {written!r} is not a number of {unit}, 0 or more.")

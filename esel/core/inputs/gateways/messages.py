@@ -20,6 +20,7 @@ RESULTS = ("tool_call_response", "tool_result", "function_call_output")
 ROLES = {"developer": "system", "human": "user", "ai": "assistant", "model": "assistant"}
 CUT_OFF = ("length", "max_tokens", "incomplete")
 REDACTED = "redacted-by-litellm"
+_ITEMS = (*TEXTS, *CALLS, *THOUGHTS)
 _OTHER_NAMES = {"max_output_tokens": "max_tokens", "maxTokens": "max_tokens", "stop_sequences": "stop", "topP": "top_p"}
 # Langfuse records these where a request did not give them, and some providers refuse them.
 _DEFAULTS = {"top_p": 1, "frequency_penalty": 0, "presence_penalty": 0}
@@ -179,9 +180,9 @@ def answer_of(reply: Any, usage: Any, cost: Any, seconds: Any) -> Answer | None:
         reply = reply.get("output")
     if first(reply, "role") or first(reply, "type") in CALLS or first(reply, "tool_calls"):
         reply = [reply if "type" in reply else {"role": "assistant"} | reply]
-    if not (isinstance(reply, list) and all(first(each, "role", "type") for each in reply)):
+    if not (isinstance(reply, list) and all(first(each, "role") or first(each, "type") in _ITEMS for each in reply)):
         reply = [{"role": "assistant", "content": None if reply in (None, {}) else as_text(reply)}]
-    elif all(each.get("type") in (*TEXTS, *CALLS, *THOUGHTS) for each in reply):
+    elif all(each.get("type") in _ITEMS for each in reply):
         reply = [{"role": "assistant", "content": reply}]
     if not (messages := _messages(reply)):
         return None
@@ -194,7 +195,7 @@ def answer_of(reply: Any, usage: Any, cost: Any, seconds: Any) -> Answer | None:
         input_tokens=_tokens(usage, "prompt_tokens", "input_tokens", "input"),
         output_tokens=_tokens(usage, "completion_tokens", "output_tokens", "output"),
         cost=amount(cost) or amount(first(usage, "cost")) or None,  # gateways write 0 for a model with no price
-        seconds=amount(seconds) or None,
+        seconds=round(amount(seconds) or 0, 4) or None,
         tool_calls=calls,
     )
 

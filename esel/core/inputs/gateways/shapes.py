@@ -20,6 +20,7 @@ TIMES = ("time", "timestamp", "created_at", "created", "start_time", "startTime"
 _SECONDS, _MILLISECONDS = ("seconds", "latency", "latency_s", "duration"), ("latency_ms", "duration_ms")
 _COSTS = ("cost", "cost_usd", "response_cost", "total_cost")
 _CHAT_CALLS = ("completion", "acompletion", "responses", "aresponses", "anthropic_messages")
+_OBSERVATIONS = ("GENERATION", "SPAN", "EVENT", "AGENT", "TOOL", "CHAIN", "RETRIEVER", "EMBEDDING", "GUARDRAIL")
 _GLANCED = (
     *("id", "request_id", "custom_id", "trace_id", "traceId", "span_id", "spanId", "context", *SESSIONS, *TIMES),
     *("model", "provided_model_name", "providedModelName", "type", "call_type", "url", "esel_log"),
@@ -49,6 +50,7 @@ class LoggedCall:
     usage: Any = None
     cost: Any = None
     seconds: Any = None
+    prompted: bool = False
 
 
 def calls_in(record: dict[str, Any]) -> list[LoggedCall]:
@@ -59,19 +61,25 @@ def calls_in(record: dict[str, Any]) -> list[LoggedCall]:
         if isinstance(page := record.get("data"), list):
             return [call for each in page if isinstance(each, dict) for call in calls_in(each)]
         call = _call(record.get("standard_logging_object") or record)
+    except InputError:
+        raise
     except (AttributeError, LookupError, TypeError, ValueError):
         return []
     return [call] if call else []
 
 
 def _call(record: dict[str, Any]) -> LoggedCall | None:
-    if "call_type" in record or ("startTime" in record and "messages" in record):
+    if "startTime" in record and ("call_type" in record or "messages" in record):
         return _litellm(record)
-    if isinstance(record.get("type"), str) and record["type"].isupper() and first(record, "startTime", "start_time"):
+    if record.get("type") in _OBSERVATIONS and first(record, "startTime", "start_time", "traceId", "trace_id"):
         return _langfuse(record)
-    if "attributes" in record and first(record, "context", "spanId", "span_id", "traceId", "trace_id"):
+    if "attributes" in record and first(record.get("context") or record, "spanId", "span_id"):
         return _span(record)
-    if "custom_id" in record and "request" not in record and ("body" in record or "response" in record):
+    if (
+        "custom_id" in record
+        and "request" not in record
+        and (record.keys() & {"body", "error"} or first(record.get("response"), "body"))
+    ):
         return _batch(record)
     if isinstance(body := unpacked(first(record, "request", "body"), "{"), dict):
         return _pair(record, unpacked(body.get("body"), "{") or body)
@@ -122,10 +130,9 @@ def _is_set(flag: Any) -> bool:
 
 def _langfuse(record: dict[str, Any]) -> LoggedCall:
     """The API's names are in camel case. Those of exports are not, and there JSON is kept as text."""
-    asked = unpacked(record.get("input"), "[{")
     if record["type"] != "GENERATION":
         return LoggedCall(LANGFUSE, OTHER)
-    labels = unpacked(record.get("metadata"), "{")
+    asked, labels = unpacked(record.get("input"), "[{"), unpacked(record.get("metadata"), "{")
     left_out = FAILED if record.get("level") == "ERROR" else CACHED if _is_set(first(labels, "cache_hit")) else None
     body = unpacked(first(record, "modelParameters", "model_parameters"), "{") or {}
     body = {"response_format": first(labels, "response_format")} | body
@@ -212,8 +219,8 @@ def _has_failed(holder: Any) -> bool:
 def _batch(record: dict[str, Any]) -> LoggedCall:
     """A batch's requests are in one file and its replies in another, unless somebody has joined them."""
     if "body" not in record:
-        failed = _has_failed(record) or _has_failed(record["response"])
-        reply = first(record["response"], "body")
+        failed = _has_failed(record) or _has_failed(record.get("response"))
+        reply = first(record.get("response"), "body")
         return LoggedCall(BATCH_OUTPUT, FAILED if failed else None, record["custom_id"], reply=reply)
     if not str(record.get("url", "/responses")).endswith(("/chat/completions", "/responses")):
         return LoggedCall(BATCH, OTHER)
@@ -233,14 +240,16 @@ def _pair(record: dict[str, Any], body: dict[str, Any]) -> LoggedCall:
     left_out = FAILED if failed else CACHED if _is_set(first(record, "cache_hit", "cached")) else None
     if not left_out and "messages" not in body and ("input" not in body or first(reply, "object") == "list"):
         left_out = OTHER
-    milliseconds = amount(first(record, *_MILLISECONDS))
+    figures = {} if version and record.get("calls") != 1 else record  # which are then not one model's
+    milliseconds = amount(first(figures, *_MILLISECONDS))
     return LoggedCall(
         *(OWN if version else PAIRS, left_out, first(record, "custom_id", "id", "request_id") or first(reply, "id")),
         *(body.get("model") or record.get("model") or first(reply, "model"), _session(record) or _session(body)),
         *(record.get("trace_id"), moment(first(record, *TIMES) or first(reply, "created", "created_at")), body, reply),
         usage=record.get("usage"),
-        cost=first(record, *_COSTS),
-        seconds=milliseconds / 1000 if milliseconds else first(record, *_SECONDS),
+        cost=first(figures, *_COSTS),
+        seconds=milliseconds / 1000 if milliseconds else first(figures, *_SECONDS),
+        prompted=bool(record.get("prompted")),
     )
 
 
