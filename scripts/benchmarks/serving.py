@@ -93,6 +93,7 @@ async def timed(url: str, stream: bool, session: aiohttp.ClientSession, number: 
 
 def rate(target: Target, stream: bool, seconds: float) -> tuple[float, float]:
     """Requests for each second of the clock, and of the server's CPU."""
+    load(partial(timed, target.url, stream), CLIENTS)  # its connections to the member may have lapsed since its turn
     clock, cpu = time.perf_counter(), sum(target.process.cpu_times()[:2])
     count = len(load(partial(timed, target.url, stream), np.inf, seconds=seconds))
     return count / (time.perf_counter() - clock), count / (sum(target.process.cpu_times()[:2]) - cpu)
@@ -100,7 +101,7 @@ def rate(target: Target, stream: bool, seconds: float) -> tuple[float, float]:
 
 def compare_rates(targets: dict[str, Target], seconds: float, repeats: int) -> None:
     for stream in (False, True):
-        runs = np.array([[rate(each, stream, seconds) for each in targets.values()] for _ in range(repeats + 1)][1:])
+        runs = np.array([[rate(each, stream, seconds) for each in targets.values()] for _ in range(repeats)])
         print("One model that streams:" if stream else "One model that answers at once:")
         for place, name in enumerate(targets):
             (clock, cpu), ratios = np.median(runs[:, place], axis=0), runs[:, 0] / runs[:, place]
