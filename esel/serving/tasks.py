@@ -96,19 +96,18 @@ class TaskReader:
     def read(self, chat: ChatRequest) -> ServedTask:
         """The last user message fills the first field with which every prompt renders. Some may be optional."""
         turns, given = list(map(tidied, chat.messages)), chat.fields
-        self._check(given)
+        if given:
+            self._check(given)
         users = [place for place, turn in enumerate(turns) if turn["role"] == "user"]
         text, images = text_and_images(turns[users[-1]]["content"] if users else "")
         if self._conversations - given.keys() and not turns:
             raise invalid("messages", "The members' prompts take a conversation, so give at least one message.")
         missing = [name for name in self.text_fields if name not in given]
         fillable = missing if text.strip() or images else []
-        fields = {
-            **dict.fromkeys(self._images, None),
-            **dict.fromkeys(self._tools, chat.options.get("tools", [])),
-            **dict.fromkeys(self._conversations, turns),
-            **given,
-        }
+        fields = given
+        if self._images or self._tools or self._conversations:
+            tools = dict.fromkeys(self._tools, chat.options.get("tools", []))
+            fields = dict.fromkeys(self._images) | tools | dict.fromkeys(self._conversations, turns) | given
         for filled in fillable if fillable and fillable == self.text_fields else [None, *fillable]:
             record = Record(PLACE, fields | {filled: text} if filled else fields)
             try:
@@ -149,7 +148,8 @@ class TaskReader:
                 said = asked if is_in_prompt else f"{asked}\n\n{text}"
                 turns[users[-1]] = reworded(turns[users[-1]], said, prompt.images(task))
             # Each earlier message is put as it was when it was the last, so that a provider's cache holds.
-            if filled in prompt.question_fields and not prompt.conversation and not prompt.fields & given.keys():
+            is_wrapped = len(users) > 1 and filled in prompt.question_fields and not prompt.conversation
+            if is_wrapped and not prompt.fields & given.keys():
                 for place in users[:-1]:
                     own = Record(PLACE, task.fields | {str(filled): text_and_images(turns[place]["content"])[0]})
                     with suppress(InputError):

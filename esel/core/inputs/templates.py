@@ -93,6 +93,17 @@ class Template:
             raise InputError(f"{place}: not a valid template: {error.message}") from None
         self._named_variables = self._names & set(variables)
         self._literal = None if "{" in source else self._template.render()
+        self._around = self._around_one_field(tree)
+
+    def _around_one_field(self, tree: nodes.Template) -> tuple[str, str, str] | None:
+        """Most templates are one bare field between two texts, and a server renders them for every request."""
+        if len(tree.body) != 1 or not isinstance(output := tree.body[0], nodes.Output) or self._named_variables:
+            return None
+        others = [each for each in output.nodes if not isinstance(each, nodes.TemplateData)]
+        if len(others) != 1 or not isinstance(name := others[0], nodes.Name) or name.name not in self._names:
+            return None
+        texts, at = [getattr(each, "data", "") for each in output.nodes], output.nodes.index(name)
+        return "".join(texts[:at]), name.name, "".join(texts[at:])
 
     def __reduce__(self) -> tuple[type["Template"], tuple[object, ...]]:
         """A compiled template cannot be pickled, and the coordinator is sent these."""
@@ -117,6 +128,10 @@ class Template:
     def render(self, task: Record) -> str:
         if self._literal is not None:
             return self._literal
+        if self._around and type(value := task.fields.get(self._around[1])) is str:
+            text = f"{self._around[0]}{value}{self._around[2]}"
+            if len(text) <= MAX_CHARACTERS:
+                return text
         if clash := sorted(self._named_variables & task.fields.keys()):
             raise InputError(f"{self._place}: {clash[0]!r} is both in vars and a field at {task.place}. Rename one.")
         context = {**_ENVIRONMENT.globals, "task": task.fields, **self._variables, **task.fields}
