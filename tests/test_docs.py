@@ -20,11 +20,13 @@ from tests.support.tables import random_scores
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
+COMMITTEE = "\n## From a task file to a committee\n"
 ELSEWHERE = ("--address", "multilingual", "esel serve")  # these need a cluster, a download or a signal to stop
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    text = page if isinstance(page, str) else page.read_text()
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
 def commands(page):
@@ -63,10 +65,29 @@ def folder(project, tmp_path, monkeypatch):
     return tmp_path
 
 
+def test_the_tutorial_runs_from_the_log_to_a_check(tmp_path, monkeypatch, endpoint, cluster):
+    """A scripted endpoint stands in for its models, which all give the logged reply."""
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples" / "demo", tmp_path / "demo", ignore=lambda *_: ["runs"]))
+    page = TUTORIAL.read_text().partition(COMMITTEE)[0]
+    init, *runs, check = (shlex.split(line, comments=True)[1:] for line in commands(page))
+    assert f"```\n{invoke(*init).stdout}```" in page
+    edits = yaml.safe_load(blocks(page, "yaml")[0].replace("https://api.example.com/v1", endpoint.url))
+    Path("cheaper.yaml").write_text(yaml.safe_dump(yaml.safe_load(Path("cheaper.yaml").read_text()) | edits))
+    tasks = list(map(json.loads, Path("tasks.jsonl").read_text().splitlines()))
+    answers = {task["question"]: task["answers"][0] for task in tasks}
+    endpoint.script = lambda call: answers.get(call.text, "TIE")
+    assert all(invoke(*line).stdout.strip() for line in runs)
+    assert "esel serve runs/cheaper --log served.jsonl\n" in blocks(page, "bash")
+    with serving.served(Path("runs/cheaper"), log=Path("served.jsonl")) as server:
+        assert {server.chat(task["question"])["esel"]["member"] for task in tasks[:10]} == {"small/logged"}
+    assert invoke(*check).stdout.strip()
+
+
 def test_the_tutorial_runs_from_the_task_file_to_a_served_policy(tmp_path, monkeypatch, endpoint, cluster):
     """With the demo's own tasks and prompts. A scripted endpoint stands in for its models, each good at some groups."""
     monkeypatch.chdir(shutil.copytree(ROOT / "examples" / "demo", tmp_path / "demo", ignore=lambda *_: ["runs"]))
-    config = yaml.safe_load(blocks(TUTORIAL, "yaml")[0])
+    page = TUTORIAL.read_text().partition(COMMITTEE)[2]
+    config = yaml.safe_load(blocks(page, "yaml")[0])
     tasks = list(map(json.loads, Path("tasks.jsonl").read_text().splitlines()))
     assert config == yaml.safe_load(Path("demo.yaml").read_text())
     config["models"] = {
@@ -80,11 +101,11 @@ def test_the_tutorial_runs_from_the_task_file_to_a_served_policy(tmp_path, monke
         return task["answers"][0] if knows else f"No idea, says {call.model}"
 
     endpoint.script = reply
-    for line in commands(TUTORIAL):
+    for line in commands(page):
         assert invoke(*shlex.split(line, comments=True)[1:]).stdout.strip(), line
-    assert "esel serve runs/demo\n" in blocks(TUTORIAL, "bash")
+    assert "esel serve runs/demo\n" in blocks(page, "bash")
     with serving.served(Path("runs/demo")) as server:
-        status, answer = server.send(re.search(r"-d '(.*?)'", blocks(TUTORIAL, "console")[-1], re.DOTALL)[1])
+        status, answer = server.send(re.search(r"-d '(.*?)'", blocks(page, "console")[-1], re.DOTALL)[1])
     assert (status, answer["esel"]["method"]) == (200, "policy")
 
 
