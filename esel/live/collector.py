@@ -16,7 +16,7 @@ from esel.live.ballots import AnswerRecorder
 from esel.live.dispatcher import Dispatcher
 from esel.live.grading import Grades
 from esel.live.records import OutcomeRecorder
-from esel.live.workloads.base import Workload
+from esel.live.workloads.base import Payment, Workload
 from esel.models.workers import in_event_loop
 from esel.selection.feedback.protocol import FAILED, HUNG, TIMED_OUT, Batch
 from esel.selection.planner import BudgetPlanner
@@ -129,7 +129,7 @@ class Collector:
 
     def not_yet_paid(self) -> int:
         """What the replies cost that pending queries have had so far. The planner hears of it when they finish."""
-        replies = (response for pending in self._in_progress.values() for _, (_, response) in pending.used)
+        replies = itertools.chain.from_iterable(map(self._dispatcher.replies_so_far, self._in_progress.values()))
         return sum(map(self._planner.costs.amount, replies))
 
     async def look_up(self, queries: Iterable[Query], *, only_free: bool = False, failed: bool = False) -> Cells:
@@ -145,10 +145,8 @@ class Collector:
         find: Callable[[Call], Recorded | None] = (
             free if only_free else partial(self._dispatcher.replayed, failed=failed)
         )
-        outcomes, rest = [], iter(queries)
-        while part := [
-            PendingQuery(each, self._workload.plan(each)) for each in itertools.islice(rest, LOOKED_UP_TOGETHER)
-        ]:
+        outcomes, rest, plan = [], iter(queries), self._workload.failed_plan if failed else self._workload.plan
+        while part := [PendingQuery(each, plan(each)) for each in itertools.islice(rest, LOOKED_UP_TOGETHER)]:
             for pending in part:
                 pending.advance(find)
                 self._dispatcher.count_successes(pending)
@@ -171,7 +169,7 @@ class Collector:
             self._dispatcher.prefetch(queue, calls, int(own.sum()))
 
     async def _outcome(self, pending: PendingQuery) -> int:
-        passing = []
+        passing, payments = [], []
         for call, (number, response) in pending.used:
             first = False
             if isinstance(response, Failure):
@@ -185,10 +183,12 @@ class Collector:
             elif number is not None and (place := number - self._baseline) > 0:
                 self._counted.extend(bytes(max(0, place - len(self._counted))))
                 first, self._counted[place - 1] = not self._counted[place - 1], True
+            payments.append(Payment(call.row, response, first))
+        for row, response, first in self._workload.as_paid(payments):
             self.paid += first
-            self._planner.pay(call.row, response, first=first)
-            if isinstance(response, Answer) and call.row is not None:
-                self._recorder.saw(call.row, call.column, response)
+            self._planner.pay(row, response, first=first)
+            if isinstance(response, Answer) and row is not None:
+                self._recorder.saw(row, pending.query.column, response)
         if time.monotonic() > self._yielded_at + YIELD_SECONDS and in_event_loop():
             await asyncio.sleep(0)  # so that calls go on, and GPU time is charged when it is due
             self._yielded_at = time.monotonic()

@@ -3,11 +3,11 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from esel.core.calls import Answer, Call, Failure, Fault, Key, PendingQuery, Recorded, Response
+from esel.core.calls import Answer, Call, Failure, Fault, Key, PendingQuery, Query, Recorded, Response
 from esel.live.request_queue import ReplyWriter, RequestQueue, StopFlag
 from esel.live.spending.cap import SpendingCap
 from esel.live.transcript import Transcript
@@ -79,12 +79,21 @@ class Dispatcher:
         for call in pending.advance(self.recorded):
             if call.key not in self._waiters:
                 self._waiters[call.key] = []
-                self._queues[call.queue].put(call)
-                self._new_work.add(call.queue)
+                self._put(call)
             if pending not in self._waiters[call.key][-1:]:
                 self._waiters[call.key].append(pending)
         if pending.finding is not None:
             self._finished.append(pending)
+
+    def _put(self, call: Call) -> None:
+        self._queues[call.queue].put(call)
+        self._new_work.add(call.queue)
+
+    async def prepare(self, queries: Sequence[Query]) -> None:
+        """Before the ledger is asked for these, which its earlier answers may settle."""
+
+    def replies_so_far(self, pending: PendingQuery) -> Iterable[Response]:
+        return (response for _, (_, response) in pending.used)
 
     def prefetch(self, queue: str, calls: Iterator[Call | None], count: int) -> None:
         """Buy these for the ledger, ahead of the queries that will want them."""
@@ -163,8 +172,7 @@ class Dispatcher:
                 continue
             if self._crash:
                 raise self._crash
-            busy = self._running or (self._held and not self._stop.error)
-            over = not busy or (seconds := self._cap.seconds_left) <= 0
+            over = not self._is_busy() or (seconds := self._cap.seconds_left) <= 0
             if self._stop.error and over:
                 raise self._stop.error
             if over or (self._finished and not self._stop.error):
@@ -172,6 +180,9 @@ class Dispatcher:
             if time.monotonic() >= until and not self._stop.error:
                 return True
             await wait_and_clear(self._wakeup, min(seconds, patience, POLL_SECONDS if self._held else MAX_WAIT_SECONDS))
+
+    def _is_busy(self) -> bool:
+        return bool(self._running or (self._held and not self._stop.error))
 
     def withdraw(self) -> None:
         """Give up the queries in progress. Calls in flight are still recorded."""
@@ -188,7 +199,7 @@ class Dispatcher:
         while self._running and (seconds := self._cap.seconds_left) > 0:
             await asyncio.wait(self._running.values(), timeout=min(seconds, MAX_WAIT_SECONDS))
 
-    def cancel(self) -> None:
+    async def close(self) -> None:
         for task in self._running.values():
             task.cancel()
 
@@ -222,7 +233,7 @@ class Dispatcher:
         if not (settled or self._cap.changed):
             return
         with self._ledger.transaction():
-            self._cap.save()
+            self._save_progress()
             for call, response in settled:
                 self._transcript.asked(call)
                 if isinstance(response, Answer):
@@ -245,6 +256,9 @@ class Dispatcher:
             for name in self._running:
                 self._queues[name].wake()
         self._on_reply(settled)
+
+    def _save_progress(self) -> None:
+        self._cap.save()
 
     # Failures
 

@@ -27,6 +27,7 @@ from esel.store.ledger import Ledger
 
 FORECAST_VERSION = 1
 LOADING_MINUTES = 10
+OPEN_ENDED = "A sample makes as many calls as its solver and scorer ask for. A budget in dollars caps the whole run."
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,8 @@ class Forecast:
     notes: list[str]
     warnings: list[str]
     format_version: int = FORECAST_VERSION
+    unit: str = "call"  # of `grid` and `reusable`: "sample" for an Inspect task
+    calls_unit: str = "call"
     challengers: list[str] = field(default_factory=list)
     prices: list[Priced] = field(default_factory=list)
 
@@ -114,8 +117,10 @@ def forecast(workload: Workload, ledger: Ledger, nodes: Sequence[Node] | None, w
     calls_left = None if problem.cap is None else cap.remaining
     most = 0 if finished else int(min(counts.sum(), math.inf if calls_left is None else calls_left))
 
+    counts_inner_calls = workload.has_episodes and calls_left is not None and not cap.counts_episodes
     gaps = roster.price_gaps()
-    money = math.inf if most and (gaps or roster.charges_gpu_time) else _most_expensive(worst, counts, most)
+    is_open = gaps or roster.charges_gpu_time or workload.has_episodes
+    money = math.inf if most and is_open else _most_expensive(worst, counts, most)
     money = min(money, cap.money_left)
     limits = (cap.limit if cap.is_money else None, cap.money_left, money)
     dollars = [None if each is None or math.isinf(each) else as_dollars(each) for each in limits]
@@ -141,18 +146,21 @@ def forecast(workload: Workload, ledger: Ledger, nodes: Sequence[Node] | None, w
         suggested_max_rounds=suggested_rounds(problem.settings.k) if fewer_rounds else None,
         grid=grid,
         reusable=int((~unbought).sum()),
-        calls=Outlook(problem.cap, cap.calls, calls_left, most),
+        calls=Outlook(problem.cap, cap.spent, calls_left, calls_left if most and counts_inner_calls else most),
         dollars=Outlook(dollars[0], as_dollars(cap.money), dollars[1], dollars[2]),
         gpu_hours=timing.gpu_hours,
         gpu_dollars=min(gpu_dollars, dollars[1] or math.inf) or None,
         timing=timing,
         finished=finished,
+        unit=(unit := "sample" if workload.has_episodes else "call"),
+        calls_unit="call" if counts_inner_calls else unit,
         challengers=problem.challenge.challengers if problem.challenge else [],
         prices=[_priced(name, pricing) for name, pricing in workload.pricing.items()],
         notes=[
             *workload.notes,
             *filter(None, [assumed, advice, timing.advice() if is_partial else None, None if brief else minutes_note]),
-            *(f"{gap} Then the dollars have a ceiling." for gap in gaps),
+            *(f"{gap} Then the dollars have a ceiling." for gap in gaps if not workload.has_episodes),
+            *([OPEN_ENDED] if workload.has_episodes and not cap.is_money else []),
         ],
         warnings=[
             *warnings,

@@ -68,7 +68,7 @@ class Monitor:
             contenders=selection.meter.contenders,
             rounds=selection.meter.rounds,
             spent=cap.calls,
-            cap=self._workload.problem.cap,
+            cap=cap.call_limit(),
             dollars=cap.dollars(),
             settled=collector.settled,
             asked=collector.asked,

@@ -113,8 +113,9 @@ class _Reused:
         mean = cap.money / max(1, cap.calls)  # for a model that is paid by the hour
         for _, entry, served in stored_entries(ledger, workload, baseline):
             if served:
-                self.queries.update(dict.fromkeys(served))
                 cost = 1 if not cap.is_money else mean if entry.answer.cost is None else as_money(entry.answer.cost)
+                cost *= not (cap.counts_episodes and served[0] in self.queries)
+                self.queries.update(dict.fromkeys(served))
                 self.answers += 1
                 self.cost += cost
                 self.held_out_cost += cost * (served[0].column >= workload.problem.n_selection)

@@ -52,9 +52,9 @@ class RunWarnings:
         if self._abandoned:
             end = "budget was spent" if workload.problem.time_cap is None else "time was up"
             slow = [f"{count:,} for {name}" for name, count in sorted(self._slow.items(), key=lambda x: (-x[1], x))]
+            what, fate = ("sample", "had not ended") if workload.has_episodes else ("call", "had no reply")
             warnings.append(
-                f"When the {end}, {plural(self._abandoned, 'call')} had no reply: {some(slow, 3)}. "
-                "Those count as unknown."
+                f"When the {end}, {plural(self._abandoned, what)} {fate}: {some(slow, 3)}. Those count as unknown."
             )
         if not workload.problem.is_async and waited > max(NOTABLE_SECONDS, seconds / 2):
             warnings.append(

@@ -41,6 +41,7 @@ def as_served(ledger: Ledger, workload: AnyWorkload) -> AnyWorkload:
                 with ledger.transaction():
                     ledger.add_sources({source: description})
                     ledger.refile(moved, source)
+    workload.recall(ledger)
     return workload
 
 

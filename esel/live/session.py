@@ -21,6 +21,7 @@ from esel.core.result import Result
 from esel.live.ballots import AnswerRecorder
 from esel.live.collector import ABANDONED, Collector, queries_at
 from esel.live.dispatcher import Dispatcher
+from esel.live.episodes import EpisodeDispatcher
 from esel.live.grading import Grades
 from esel.live.history import attempts_before, previous_choice, record_attempts
 from esel.live.journal import LeftJournal, RoundJournal
@@ -36,6 +37,7 @@ from esel.live.status_file import StatusFile
 from esel.live.transcript import Transcript
 from esel.live.warm_up import WarmUp
 from esel.live.workloads.base import Workload
+from esel.live.workloads.from_inspect import InspectWorkload
 from esel.models.replicas.scheduler import ReplicaScheduler
 from esel.models.workers import in_event_loop
 from esel.selection.feedback.conditions import Conditions, ModelState
@@ -69,7 +71,12 @@ class Session:
         opened = self._opened = open_selection(ledger, workload, cap, replay=replay)
         self._planner = opened.planner
         self._transcript = Transcript(workload, ledger)
-        self._dispatcher = Dispatcher(ledger, cap, self._queues, self._stop, self._transcript, self._heard)
+        parts = (ledger, cap, self._queues, self._stop, self._transcript, self._heard)
+        self._dispatcher = (
+            EpisodeDispatcher(workload, opened.row.baseline, *parts)
+            if isinstance(workload, InspectWorkload)
+            else Dispatcher(*parts)
+        )
         self._grades = Grades(workload, ledger, self._dispatcher, self._transcript)
         self._recorder = OutcomeRecorder(workload, self._grades, self._transcript)
         has_answers = workload.problem.feedback == "binary" or workload.problem.settings.for_policy
@@ -128,6 +135,7 @@ class Session:
                 number = self._selection.meter.rounds + 1
                 warning = f"Resuming led to other queries than before in round {number}, {STARTS_AGAIN}"
                 self._grades.close()
+                await self._dispatcher.close()
                 self._begin(replay=False)
                 self._selection.warnings.append(warning)
                 return await self._select()
@@ -136,8 +144,8 @@ class Session:
             await self._dispatcher.drain()
             raise
         finally:
-            self._dispatcher.cancel()
             self._grades.close()
+            await self._dispatcher.close()
 
     async def _select(self) -> Result:
         selection = self._selection
@@ -170,6 +178,7 @@ class Session:
         """Those that follow from imported answers, and from what the ledger held when this selection began."""
         pairwise, found = self._workload.problem.pairwise, self._opened.free
         queries = [query for query in found if (query.rival is not None) == pairwise]
+        await self._dispatcher.prepare(queries)
         outcomes = await self._collector.look_up(queries, only_free=True)
         if (free := outcomes != UNASKED).any():
             rows, columns, *rivals = np.array([query[: 2 + pairwise] for query in queries])[free].T

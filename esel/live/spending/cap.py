@@ -14,7 +14,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from esel.core.budget import Money, as_dollars, in_dollars
-from esel.core.calls import Answer, Call, Response
+from esel.core.calls import Answer, Call, Key, Response
 from esel.core.result import Calls, ModelUsage, Spending
 from esel.live.spending.clock import Clock
 from esel.live.spending.estimates import usual_worst_cases
@@ -26,6 +26,7 @@ from esel.selection.planner import AT_RISK
 from esel.store.ledger import Ledger, Usage
 
 MAX_RESERVE = 200  # calls
+BEGUN = "begun"  # the kind of the ledger's pins that hold the episodes for which some call was bought
 LARGE_SHARE = 0.25  # of the cap, for one call's worst case
 
 
@@ -54,6 +55,7 @@ class SpendingCap:
         self._excess: dict[str, Money] = {}  # the most by which a call has passed its worst case
         self._changed: set[str] = set()
         self._unsaved_calls = 0
+        self._begun, self._unsaved_begun = ledger.pins(BEGUN), dict[str, bool]()
         self.speeds = {name: Speed() for name in workload.pricing}
         self.gpu_use = GpuUse(ledger, self._stored_names, self._calls_left)
         time_cap = workload.problem.time_cap
@@ -65,6 +67,8 @@ class SpendingCap:
         problem = workload.problem
         self._grid = problem.grid
         self.is_money = problem.dollar_cap is not None
+        budget = problem.settings.budget
+        self.counts_episodes = workload.has_episodes and bool(budget and budget.is_share)
         self.limit = problem.time_cap if self.clock else problem.dollar_cap if self.is_money else problem.cap
         self.warnings: list[str] = []
         worst: float = 1
@@ -73,13 +77,19 @@ class SpendingCap:
             self.warnings = [*self._unpriced_calls(), *self._large_worst_case(workload.queue_of(row), worst)]
         # It does not depend on the calls in flight: if concurrency mattered, so would the size of the cluster.
         most = math.inf if self.clock or (self.is_money and workload.roster.charges_gpu_time) else MAX_RESERVE * worst
+        most *= not self.counts_episodes  # one that is taken up again is not counted again
         own = (self.limit or 0) - (problem.challenge.spent_before if problem.challenge else 0)
         self.reserve = int(min(own // 20, most)) if self._durable or self.clock else 0
 
     @property
     def remaining(self) -> int | None:
-        used = self.clock.used if self.clock else self.money if self.is_money else self.calls
+        used = self.clock.used if self.clock else self.money if self.is_money else self.spent
         return None if self.limit is None else max(0, self.limit - used)
+
+    @property
+    def spent(self) -> int:
+        """What a count is a cap on. A share of a grid of episodes counts those, however many calls they make."""
+        return len(self._begun) if self.counts_episodes else self.calls
 
     def _calls_left(self) -> float:
         """At most. A budget in dollars or in time may buy the whole grid."""
@@ -100,9 +110,24 @@ class SpendingCap:
     def money_left(self) -> float:
         return self.remaining or 0 if self.is_money else math.inf
 
+    # Episodes
+
+    def admits(self, episode: Key) -> bool:
+        """Whether calls may be bought for it. It is counted the first time."""
+        if not self.has_begun(episode):
+            if self.counts_episodes and (self.remaining or 0) <= self.floor:
+                return False
+            self._begun[episode.input] = self._unsaved_begun[episode.input] = True
+        return True
+
+    def has_begun(self, episode: Key) -> bool:
+        return episode.input in self._begun
+
     # Calls
 
     def affords(self, call: Call) -> bool:
+        if self.counts_episodes:
+            return True
         if self.clock:
             return self.seconds_left > self.speeds[call.queue].slow_latency
         if not self.is_money:
@@ -158,7 +183,7 @@ class SpendingCap:
         return replace(response, cost=as_dollars(cost))
 
     def _in_unit(self, charged: Money) -> int:
-        return 0 if self.clock else charged if self.is_money else 1
+        return 0 if self.clock or self.counts_episodes else charged if self.is_money else 1
 
     def _worst(self, call: Call) -> Money:
         return self.pricing[call.queue].worst(call) + self._excess.get(call.queue, 0)
@@ -201,6 +226,8 @@ class SpendingCap:
         """Inside a transaction, write down what has changed."""
         self._ledger.charge(self.selection, self._unsaved_calls)
         self._ledger.set_usage({self._stored_names.get(model, model): self.usage[model] for model in self._changed})
+        self._ledger.set_pins(BEGUN, self._unsaved_begun)
+        self._unsaved_begun = {}
         self.gpu_use.save()
         self._changed.clear()
         self._unsaved_calls = 0
@@ -213,8 +240,18 @@ class SpendingCap:
                 self.save()
 
     def call_totals(self, grid: int, reused: int) -> Calls:
-        limit, reserve = (None, 0) if self.is_money or self.clock else (self.limit, self.reserve)
-        return Calls(grid, self.calls, self.calls - self._ledger.answer_count(), reused, limit, reserve)
+        lost, limit = self.calls - self._ledger.answer_count(), self.call_limit()
+        reserve = 0 if limit is None else self.reserve
+        return Calls(self._as_calls(grid), self.calls, lost, self._as_calls(reused), limit, reserve)
+
+    def call_limit(self) -> int | None:
+        if self.is_money or self.clock or self.limit is None:
+            return None
+        return self._as_calls(self.limit) if self.counts_episodes else self.limit
+
+    def _as_calls(self, queries: int) -> int:
+        """Episodes are taken to make as many calls as those that have begun."""
+        return queries * max(self.calls, len(self._begun)) // len(self._begun) if self._begun else queries
 
     def dollars(self) -> Spending | None:
         if self.is_money:

@@ -10,6 +10,7 @@ from esel.core.budget import Money, as_money
 from esel.core.calls import Answer, Response
 from esel.core.outcomes import Floats
 from esel.live.workloads.base import Workload
+from esel.live.workloads.from_inspect import Episode
 from esel.selection.feedback.conditions import Conditions
 from esel.selection.planner import ASSUMED_OVERHEAD, CallCosts
 
@@ -23,7 +24,10 @@ SAMPLED_TASKS = 20  # to tell what an ordinary task's calls can cost
 def costs_for(workload: Workload) -> CallCosts:
     if workload.problem.time_cap is not None:
         return TimeCosts(workload)
-    return CallCosts() if workload.problem.dollar_cap is None else DollarCosts(workload)
+    if workload.problem.dollar_cap is not None:
+        return EpisodeCosts(workload) if workload.has_episodes else DollarCosts(workload)
+    budget = workload.problem.settings.budget
+    return EpisodeCalls(workload) if workload.has_episodes and budget and not budget.is_share else CallCosts()
 
 
 def usual_worst_cases(workload: Workload) -> dict[int | None, Money]:
@@ -57,11 +61,14 @@ class DollarCosts(CallCosts):
     def observe(self, row: int | None, response: Response, *, paid: bool) -> None:
         model = self._workload.queue_of(row)
         self._paid_calls[model] += paid
-        if isinstance(response, Answer) and response.cost is not None:
+        if isinstance(response, Answer) and self._is_measured(response):
             keys: list[int | str | None] = [None] if row is None else [row, model]
             for key in keys:
-                self._totals[key] += as_money(response.cost)
+                self._totals[key] += self.amount(response)
                 self._counts[key] += 1
+
+    def _is_measured(self, answer: Answer) -> bool:
+        return answer.cost is not None
 
     def observe_round(self, gpu_cost: Money, gpu_seconds_per_call: Mapping[str, float]) -> None:
         self._gpu_cost += gpu_cost
@@ -106,6 +113,38 @@ class DollarCosts(CallCosts):
     def _gpu_cost_per_call(self, model: str) -> float:
         pricing = self._workload.pricing[model]
         return self._gpu_seconds_per_call.get(model, pricing.gpus / ASSUMED_CALLS_A_SECOND) * pricing.gpu_second
+
+
+class EpisodeCosts(DollarCosts):
+    """Nothing bounds an episode. Its worst case is taken to be the dearest so far, and room for one more call."""
+
+    def __init__(self, workload: Workload) -> None:
+        super().__init__(workload)
+        self._dearest: dict[int | None, int] = {}
+
+    def observe(self, row: int | None, response: Response, *, paid: bool) -> None:
+        super().observe(row, response, paid=paid)
+        self._dearest[row] = max(self._dearest.get(row, 0), self.amount(response))
+
+    def worst(self, row: int | None, column: int | None = None) -> Money:
+        return (usual := self._usual.get(row, 0)) + self._dearest.get(row, usual)
+
+
+class EpisodeCalls(EpisodeCosts):
+    """Under a count of calls, an episode costs as many as it makes."""
+
+    def __init__(self, workload: Workload) -> None:
+        super().__init__(workload)
+        self._usual, self._stated, self.charges_time = dict.fromkeys(self._usual, 1), [], False
+
+    def amount(self, response: Response) -> int:
+        return response.calls if isinstance(response, Episode) else 1
+
+    def _is_measured(self, answer: Answer) -> bool:
+        return True
+
+    def _gpu_cost_per_call(self, model: str) -> float:
+        return 0
 
 
 class TimeCosts(CallCosts):

@@ -5,10 +5,10 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 from esel.core.budget import Money
-from esel.core.calls import Answer, Call, Entry, Finding, Plan, Query
+from esel.core.calls import Answer, Call, Entry, Finding, Plan, Query, Response
 from esel.core.errors import InputError
 from esel.core.hashing import digest
 from esel.core.outcomes import PARTIAL_CREDIT, Grade, Miss, Verdict, as_grade
@@ -19,8 +19,17 @@ from esel.models.pricing import Pricing
 from esel.models.roster import Roster
 from esel.models.signals import Checker
 from esel.selection.problem import Problem
+from esel.store.ledger import Ledger
 
 CREDIT = {Verdict.BETTER: 1.0, Verdict.TIE: 0.5, Verdict.FLIP: 0.5, Verdict.WORSE: 0.0}
+
+
+class Payment(NamedTuple):
+    """What came of a call that a query used. Queries share calls, and the `first` to use one pays."""
+
+    row: int | None
+    response: Response
+    first: bool
 
 
 class Workload(ABC):
@@ -44,6 +53,7 @@ class Workload(ABC):
     reading: str = ""  # the version of how all graders and judges read a reply
     dropped: Mapping[str, str] = {}  # models that did not load, and why
     stored_models: Mapping[str, str] = {}  # the name that the ledger has for each model that has been renamed
+    has_episodes = False  # a query makes as many calls as it turns out to need, and selectors count them as one
 
     def labelled(self, labelling: Labelling) -> Self:
         return self if labelling == self.labelling else self.changed(labelling=labelling)
@@ -82,6 +92,18 @@ class Workload(ABC):
 
     @abstractmethod
     def plan(self, query: Query) -> Plan: ...
+
+    def failed_plan(self, query: Query) -> Plan:
+        """For the replay of a query that failed, and that may have been asked again since."""
+        return self.plan(query)
+
+    def as_paid(self, payments: Sequence[Payment]) -> Sequence[Payment]:
+        """One query's calls, as selectors count them."""
+        return payments
+
+    def recall(self, ledger: Ledger) -> None:
+        """Read what its plans need from the ledger, beside the answers."""
+        return
 
     @abstractmethod
     def call(self, row: int, column: int) -> Call:
@@ -178,6 +200,11 @@ class Workload(ABC):
     def trial_tasks(self) -> list[int]:
         """Tasks on which to try each candidate before the real spend; the second only if the first fails."""
         return []
+
+    def _require_prices_of(self, models: Iterable[str]) -> None:
+        needs = self.problem.needs_costs
+        if gaps := [self.roster.places[model] for model in models if not self.pricing[model].priced]:
+            raise InputError("\n".join(f"{gap}: give a price (0 if it is free). {needs} needs it." for gap in gaps))
 
     def _identify(self, content: object) -> None:
         """`content` is whatever decides the answers, beyond the names of the candidates and tasks."""

@@ -1,6 +1,8 @@
 """A config file and the files that it names, read and checked."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -60,6 +62,24 @@ class Setup:
         sections = [*self.config.models.values(), self.config.judge]
         return [name for each in sections if isinstance(each, BaseModelConfig) for name in each.variables().values()]
 
+    def label_parts(self) -> dict[str, str | Template | None]:
+        """The field or the template for each part of a task's label."""
+        return {
+            part: Template(name, self.file.place("fields", part), self.variables) if name and "{{" in name else name
+            for part, name in self.config.fields
+        }
+
+    @contextmanager
+    def placing_errors(self) -> Iterator[None]:
+        """An error about a setting then says where that is written."""
+        try:
+            yield
+        except InputError as error:
+            if not error.key:
+                raise
+            place = "--committee" if error.key == "committee" else self.file.place(error.key)
+            raise InputError(f"{place}: {error.reason}") from None
+
     def model_of(self, candidate: str) -> ModelConfig:
         return self.config.models[self.pairings[candidate].model]
 
@@ -87,6 +107,9 @@ class Setup:
     def _pairings(self) -> dict[str, Pairing]:
         """By the candidate's name."""
         config, file = self.config, self.file
+        if config.inspect:
+            given = PromptConfig(messages="input")
+            return {name: Pairing(name, "", given, file.place("inspect")) for name in config.models}
         pairings: dict[str, Pairing] = {}
         for model_name, model in config.models.items():
             prompts = model.prompts or dict.fromkeys(config.prompts)
@@ -108,11 +131,9 @@ class Project(Setup):
 
     def __init__(self, source: Path | YamlFile, overrides: dict[str, object]) -> None:
         super().__init__(source, overrides)
-        file, config, beside = self.file, self.config, self.file.path.parent
-        parts = {
-            part: Template(name, file.place("fields", part), self.variables) if name and "{{" in name else name
-            for part, name in config.fields
-        }
+        config, beside, parts = self.config, self.file.path.parent, self.label_parts()
+        if config.inspect:
+            raise InputError(f"{self.file.place('inspect')}: only esel run takes an Inspect task.")
         files = (read_records(beside / name, config.encoding, config.columns) for name in config.tasks)
         self.tasks = {task.label.id: task for task in label_tasks([each for file in files for each in file], parts)}
         self.known = read_known(

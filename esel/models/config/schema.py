@@ -9,9 +9,11 @@ from esel.core.inputs.text import known_encoding
 from esel.core.inputs.validation import explain
 from esel.core.inputs.yaml_file import YamlFile
 from esel.core.settings import Feedback, Names, Settings, Strict
-from esel.models.config.models import JudgeConfig, ModelConfig, PromptConfig, Sampling
+from esel.models.config.models import JsonOptions, JudgeConfig, ModelConfig, PromptConfig, Sampling
 from esel.models.graders import GraderConfig
 from esel.models.graders.builtin import ModelGraded
+
+NOT_WITH_INSPECT = ("tasks", "prompts", "grader", "judge", "checker", "confidence", "known", "max_latency")
 
 
 class FieldsConfig(Strict):
@@ -20,8 +22,20 @@ class FieldsConfig(Strict):
     group: str | None = None
 
 
+class InspectConfig(Strict):
+    task: Annotated[str, Field(min_length=1)]
+    args: JsonOptions = {}
+    score: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, value: Any) -> Any:
+        return {"task": value} if isinstance(value, str) else value
+
+
 class Config(Settings):
     schedule: Literal["rounds", "async"] = "async"
+    inspect: InspectConfig | None = None
     tasks: Annotated[Names, Field(min_length=1)]
     fields: FieldsConfig = FieldsConfig()
     encoding: Annotated[str, AfterValidator(known_encoding)] | None = None
@@ -38,6 +52,15 @@ class Config(Settings):
     confidence: Literal["logprobs"] | None = None
     on_truncation: Literal["grade", "miss", "unknown"] = "grade"
     on_load_failure: Literal["stop", "drop"] = "stop"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_one_source_of_tasks(cls, data: Any) -> Any:
+        if not (isinstance(data, dict) and data.get("inspect")):
+            return data
+        if given := [key for key in NOT_WITH_INSPECT if data.get(key)]:
+            raise ValueError(f"an Inspect task has its own samples, prompts and scorer. Remove {', '.join(given)}")
+        return {**data, "tasks": ["inspect"]}
 
     @field_validator("vars")
     @classmethod
@@ -64,6 +87,12 @@ class Config(Settings):
 
     @model_validator(mode="after")
     def _has_one_kind_of_feedback(self) -> Self:
+        if self.inspect:
+            if self.feedback == "pairwise" or any(model.prompts for model in self.models.values()):
+                raise ValueError("an Inspect task gives binary or score feedback, and its models have no prompts")
+            if self.fields.id:
+                raise ValueError("an Inspect task's samples have their own ids. Remove fields.id")
+            return self
         if isinstance(self.grader, ModelGraded):
             if self.judge is None or self.judge.backend == "python":
                 raise ValueError("a grader of type model needs a judge: section that names the model")
