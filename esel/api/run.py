@@ -21,8 +21,10 @@ from esel.live.served import as_served
 from esel.live.stored import as_stored
 from esel.live.workloads.base import AnyWorkload, Workload
 from esel.live.workloads.from_config import ConfigWorkload
+from esel.live.workloads.from_inspect import InspectWorkload
 from esel.models.backends import check_installed
 from esel.models.backends.credentials import check_credentials
+from esel.models.config.project import Setup
 from esel.models.replicas.placement import Node, check_fit
 from esel.models.replicas.preview import planned_nodes
 from esel.store.ledger import Ledger, ledger_path
@@ -64,7 +66,7 @@ def read_challenge(
         extra = None if budget is None else Budget.parse(budget)
     except ValueError as error:
         raise InputError(f"--budget: {error}.") from None
-    workload = _read(config)
+    workload = ConfigWorkload(config, {})
     if not ledger_path(folder).exists():
         raise InputError(f"{folder}: there is no run here to challenge. Run esel run first, or give its --out.")
     return workload, lambda ledger, whole: as_challenge(ledger, whole, names, extra)
@@ -148,11 +150,10 @@ def _path(config: ConfigOrPath) -> Path:
     return Path("config" if isinstance(config, Mapping) else config)
 
 
-def _read(config: ConfigOrPath, **overrides: object) -> ConfigWorkload:
-    return ConfigWorkload(
-        YamlFile(_path(config), config if isinstance(config, Mapping) else None),
-        {key: value for key, value in overrides.items() if value is not None},
-    )
+def _read(config: ConfigOrPath, **overrides: object) -> Workload:
+    file = YamlFile(_path(config), config if isinstance(config, Mapping) else None)
+    given = {key: value for key, value in overrides.items() if value is not None}
+    return InspectWorkload(Setup(file, given)) if file.data.get("inspect") else ConfigWorkload(file, given)
 
 
 def run_workload(

@@ -83,7 +83,7 @@ class ConfigWorkload(Workload):
         project, config, place = self.project, self.config, self.project.file.place
         labels, memory = self.labelling.labels, self.memory
         batching = any(section.backend == "vllm" for section in [*config.models.values(), config.judge] if section)
-        try:
+        with project.placing_errors():
             terms = (list(project.pairings), labels, with_baseline(project, config), *feedback_of(config))
             problem = arrange(
                 *terms,
@@ -94,12 +94,6 @@ class ConfigWorkload(Workload):
                 texts=self.labelling.by_id(self._texts) if self._texts else None,
                 prices=list_prices(project) if config.for_policy and config.grader is None else None,
             )
-        except InputError as error:
-            if not error.key:
-                raise
-            raise InputError(
-                f"{'--committee' if error.key == 'committee' else place(error.key)}: {error.reason}"
-            ) from None
         if self.promise:
             problem = for_promise(problem, self.promise)
         elif problem.reference and not self.challenge:
@@ -138,12 +132,11 @@ class ConfigWorkload(Workload):
         ]
 
     def _require_prices(self) -> None:
-        stated, needs = self.config.costs or {}, self.problem.needs_costs
+        stated = self.config.costs or {}
         costed = Counter(row for (row, _), answer in self.known.items() if answer.cost is not None)
         rows = (row for row, name in enumerate(self.problem.candidates) if name not in stated)
         models = {self.queue_of(row): None for row in rows if costed[row] < len(self.problem.tasks)}
-        if gaps := [self.roster.places[model] for model in models if not self.pricing[model].priced]:
-            raise InputError("\n".join(f"{gap}: give a price (0 if it is free). {needs} needs it." for gap in gaps))
+        self._require_prices_of(models)
 
     def _bind(self, places: Sequence[int]) -> None:
         tasks = list(self.project.tasks.values())

@@ -144,7 +144,7 @@ class InspectWorkload(Workload):
             return Finding(Verdict.UNDECIDED, reason="the scorer gave no score", blame=query.row)
         own = answers[: len(record.solving)]
         costs = [self.pricing[call.queue].cost_now(answer) for call, answer in zip(calls, own, strict=False)]
-        cost_now = None if None in costs else math.fsum(filter(None, costs))
+        cost_now = None if None in costs else math.fsum(filter(None, costs)) / self._task.epochs
         episode = replace(Episode.of(own), text=record.text, score=record.score, cost_now=cost_now)
         if episode.truncated and self.config.on_truncation == "unknown":
             return Finding(Verdict.UNDECIDED, reason="cut off at max_tokens", blame=query.row)
@@ -208,7 +208,7 @@ class InspectWorkload(Workload):
         return None
 
     def cost_now(self, row: int, answer: Answer) -> float | None:
-        """Without its scorer's calls, which a user's traffic would not have."""
+        """Of one epoch, and without its scorer's calls, which a user's traffic would not have."""
         return answer.cost_now if isinstance(answer, Episode) else None
 
     def task(self, column: int) -> object:

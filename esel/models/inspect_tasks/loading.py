@@ -68,8 +68,8 @@ def messages_of(sample: Sample) -> Messages:
 def describe(spec: TaskSpec) -> TaskInfo:
     before = set(sys.modules)
     task, samples = load(spec)
-    code = _code(spec, sys.modules.keys() - before)
-    return TaskInfo(digest([code, task.version, spec.args, spec.score]), list(map(_info, samples, samples.values())))
+    fingerprint = digest([_code(spec, sys.modules.keys() - before), task.version, spec.args, spec.score])
+    return TaskInfo(fingerprint, task.epochs or 1, list(map(_info, samples, samples.values())))
 
 
 def _code(spec: TaskSpec, imported: set[str]) -> list[str]:

@@ -29,6 +29,7 @@ class SampleInfo(NamedTuple):
 
 class TaskInfo(NamedTuple):
     fingerprint: str  # of its code and arguments
+    epochs: int
     samples: list[SampleInfo]
 
 

@@ -69,7 +69,7 @@ def test_six_models_for_a_quarter_of_the_grid_under_a_dollar_cap_across_a_kill(t
     assert marked.items() <= grades.items()
     assert all(row["reply"].startswith("It has code") and row["gold"].startswith("code") for row in rows)
     assert "m0" in invoke("status", project.out).stdout
-    assert "locker #" in (project.out / "report.html").read_text()
+    assert "m0" in (project.out / "report.html").read_text()
 
     paid = endpoint.paid
     assert esel.run(project.write(), out=project.out).committee == result["committee"]
@@ -145,10 +145,10 @@ def test_a_failed_call_or_a_crashed_tool_leaves_its_sample_unknown(tmp_path, ser
 def test_a_dry_run_counts_samples_and_calls_nothing(tmp_path, endpoint):
     project = InspectProject(tmp_path, endpoint.url)
     project.config |= {"inspect": {"task": "task.py", "args": {"samples": 50}}, "budget": "30%"}
-    shown = invoke("run", project.write(), "--dry-run").stdout
-    assert "It would run at most 30 samples." in shown
-    assert "every task takes 100 samples" in shown
-    assert "user: What is in locker #" in shown
+    plan = esel.dry_run(project.write())
+    assert (plan.grid, plan.unit, plan.calls.ceiling, plan.calls_unit) == (100, "sample", 30, "sample")
+    assert plan.dollars.ceiling is None
+    assert plan.prompt.messages[0]["content"].startswith("What is in locker #")
     assert not endpoint.calls
 
 
