@@ -13,8 +13,9 @@ from esel.core.result import Result
 from esel.core.settings import Settings
 from esel.live.workloads.base import Workload
 from esel.live.workloads.from_config import ConfigWorkload
+from esel.live.workloads.from_inspect import InspectWorkload
 from esel.report import aggregation
-from esel.report.from_ledger import ConfigSource, LedgerSource
+from esel.report.from_ledger import ConfigSource, InspectSource, LedgerSource
 from esel.report.samples import Sampler
 from esel.report.sources import Rows, Source, TableSource
 from esel.selection.estimation import score
@@ -34,6 +35,8 @@ def gather(folder: Path, result: Result, source: Workload | Table, settings: Set
         can_grow = not (result.audits or result.policy) and settings.max_cost is None  # more seats would break it
         return _details(result, _recorded(source, settings, result), can_grow=can_grow)
     with closing(Ledger.reader(ledger_path(folder))) as ledger:
+        if isinstance(source, InspectWorkload):
+            return _details(result, InspectSource(source, ledger))
         return _details(
             result, ConfigSource(source, ledger) if isinstance(source, ConfigWorkload) else LedgerSource(source, ledger)
         )

@@ -1,8 +1,10 @@
 """A candidate's exact model, prompt and settings, from its config."""
 
 import json
-from typing import Any
+from typing import Any, cast
 
+from esel.core.calls import Request
+from esel.live.workloads.base import Workload
 from esel.live.workloads.from_config import ConfigWorkload
 from esel.models.backends.chat import template_named
 from esel.models.backends.cpu import DEFAULT_MAX_TOKENS
@@ -14,18 +16,23 @@ from esel.store.details import Deployment
 def deployment_of(workload: ConfigWorkload, row: int) -> Deployment:
     name, request = workload.problem.candidates[row], workload.candidates[row].request(0)
     pairing = workload.project.pairings[name]
-    model, prompt = workload.config.models[pairing.model], pairing.prompt
+    prompt = pairing.prompt.model_dump(exclude={"sampling"}, exclude_defaults=True)
+    example = {"task": workload.problem.tasks[0].id, "messages": request.messages}
+    return model_deployment(workload, row, prompt=prompt, vars=workload.project.variables_of(name), example=example)
+
+
+def model_deployment(workload: Workload, row: int, **of_prompt: object) -> Deployment:
+    name, queue = workload.problem.candidates[row], workload.queue_of(row)
+    model, request = workload.roster.models[queue], cast(Request, workload.call(row, 0).request())
     fields: dict[str, Any] = {
         "name": name,
         "backend": model.backend,
         "model": model.model,
         "revision": model.revision,
-        "sampling": workload.candidates[row].sampling,
-        "price": workload.pricing[pairing.model].flat(model),
-        "prompt": prompt.model_dump(exclude={"sampling"}, exclude_defaults=True),
-        "vars": workload.project.variables_of(name),
+        "sampling": workload.roster.callers[name].sampling,
+        "price": workload.pricing[queue].flat(model),
         "system_prompt": model.system_prompt,
-        "example": {"task": workload.problem.tasks[0].id, "messages": request.messages},
+        **of_prompt,
     }
     if isinstance(model, OpenAIConfig):
         fields |= {"base_url": model.base_url, "api_key_env": model.api_key_env}

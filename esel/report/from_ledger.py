@@ -14,8 +14,9 @@ from esel.live.transcript import Transcript
 from esel.live.workloads.base import Workload
 from esel.live.workloads.from_config import ConfigWorkload
 from esel.live.workloads.from_function import FunctionWorkload
+from esel.live.workloads.from_inspect import InspectWorkload
 from esel.report.aggregation import ABSTAINS
-from esel.report.deployments import deployment_of
+from esel.report.deployments import deployment_of, model_deployment
 from esel.report.sources import Rows, Source
 from esel.store.details import Deployment, Origin
 from esel.store.ledger import Ledger
@@ -156,3 +157,19 @@ class ConfigSource(LedgerSource):
 
     def deployment(self, row: int) -> Deployment:
         return deployment_of(self._workload, row)
+
+
+class InspectSource(LedgerSource):
+    """A run of an Inspect task. A reply is the last of its sample, and the task's solver has the prompts."""
+
+    origin = "config"
+
+    def __init__(self, workload: InspectWorkload, ledger: Ledger) -> None:
+        super().__init__(workload, ledger)
+        self.key_variables = workload.setup.key_variables
+
+    def reply(self, row: int, column: int) -> str | None:
+        return answer.text if (answer := self._cell(Query(row, column)).answer) else None
+
+    def deployment(self, row: int) -> Deployment:
+        return model_deployment(self._workload, row)

@@ -61,7 +61,7 @@ def test_the_lead_over_the_previous_choice_is_paired_on_held_out_tasks(tmp_path,
     assert other.lead == pytest.approx(np.mean([value(second, task) - value(first, task) for task in tasks]))
     assert (second.switch.advised, "no longer among" in second.switch.reason) == (True, retired)
     assert json.loads((tmp_path / "previous.json").read_text())["committee"] == first.committee
-    said = "Switch to the new policy." if second.policy and len(second.members) > 1 else "Switch: "
+    said = f"Switch from {first.committee[0]}" if second.policy else "Switch: "
     assert said in text_of(tmp_path / "report.html")
     assert select(["b", "c", "strong"] if retired else ["a", "b", "c", "strong"]) == second
 
@@ -328,13 +328,13 @@ def test_a_choice_that_lost_is_never_what_to_ship(tmp_path, capsys, objective):
         assert (worse.committee, worse.switch.advised, worse.switch.kept) == (["lucky"], False, True)
         assert [(tmp_path / name).read_bytes() for name in ("result.json", "report.html")] == served_before
     for text in texts:
-        assert ("Keep the previous choice." in text, "Tried and not adopted: " in text) == (True, True)
-        assert ("Ship " in text, "What to ship" in text) == (False, False)
+        assert ("Keep the previous choice." in text, "Tried and not adopted" in text) == (True, True)
+        assert ("Ship " in text, "Stay with strong" in text) == (False, True)
     assert select(["c", "d"], holdout=0)[0].switch.previous == ["strong"]
     unchecked, texts = select(["c", "strong"], holdout=0)
     assert not unchecked.switch.kept
     for text in texts:
-        assert ("Chosen, but not compared: " in text, "Ship " in text) == (True, False)
+        assert ("It is not known whether to switch." in text, "Ship " in text) == (True, False)
 
 
 def test_a_challenge_under_cost_keeps_the_best_single_model_though_it_is_no_member(project, endpoint):

@@ -130,7 +130,7 @@ def test_under_a_judge_a_policy_is_served_without_it(topical, endpoint):
         return (1 + ("right" in text) - WORLD.right[1, int(task["id"][1:])]) / 2
 
     assert replayed(topical, result, score) == promised(result)
-    assert endpoint.paid_again == result.holdout.calls  # by the server, and none by the run
+    assert endpoint.paid_again == result.holdout.calls + 12  # by the server, and to show the judge's noise
     assert parse_result((topical.out / "result.json").read_text()) == result
 
 
@@ -174,7 +174,7 @@ def test_what_cannot_work_is_refused_before_much_is_spent(topical, endpoint, set
     topical.config |= settings
     with pytest.raises(esel.InputError, match=message):
         topical.run()
-    assert len(endpoint.calls) < 60
+    assert len(endpoint.calls) < len(topical.tasks) / 2
 
 
 def test_the_check_of_a_judged_committee_plays_the_knockout_that_is_served():

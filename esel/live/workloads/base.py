@@ -214,8 +214,8 @@ class Workload(ABC):
         asked: list[object] = [problem.feedback, problem.method, problem.audited, settings]
         if problem.dollar_cap is not None or problem.settings.for_policy:  # prices then decide what is bought or chosen
             asked.append({self.stored_models.get(name, name): each.stated for name, each in self.pricing.items()})
-        if problem.texts or problem.reference:
-            asked.append([digest(problem.texts), problem.reference and problem.stored(problem.reference)])
+        if problem.reference:
+            asked.append(problem.stored(problem.reference))
         if problem.challenge:
             asked.append(sorted(map(problem.stored, problem.challenge.challengers)))
         self.identity = digest([asked, list(map(problem.stored, problem.candidates)), tasks, content])

@@ -96,7 +96,8 @@ class FunctionWorkload(Workload):
         self._what = [_with_version(task.id, tasks.get(task.id)) for task in problem.tasks]
         self._rows = {name: row for row, name in enumerate(self._who)}
         self._columns = {name: column for column, name in enumerate(self._what)}
-        self._identify([self._who, self._what] if candidates or tasks else None)
+        content = [self._who, self._what] if candidates or tasks else None
+        self._identify([content, problem.texts] if problem.texts else content)
 
     def plan(self, query: Query) -> Plan:
         row, column, rival = query

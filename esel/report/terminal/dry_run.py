@@ -69,9 +69,10 @@ def _print_bill(plan: Forecast) -> None:
     if plan.finished:
         say("This selection has already finished, and running it again costs nothing.")
     capped = plan.finished or calls.ceiling == calls.left
-    say(f"It would make at most {plural(int(calls.ceiling or 0), 'call')}{'' if capped else RETRIES}.")
+    verb = "make" if plan.calls_unit == "call" else "run"
+    say(f"It would {verb} at most {plural(int(calls.ceiling or 0), plan.calls_unit)}{'' if capped else RETRIES}.")
     reusable = f", of which {plan.reusable:,} are already paid for" if plan.reusable else ""
-    say(f"Evaluating these candidates on every task takes {plural(plan.grid, 'call')}{reusable}.")
+    say(f"Evaluating these candidates on every task takes {plural(plan.grid, plan.unit)}{reusable}.")
     if dollars.ceiling is None:
         say("The most that it could cost in dollars is not known.")
     else:
@@ -88,7 +89,7 @@ def _print_bill(plan: Forecast) -> None:
     if dollars.cap is not None and dollars.left is not None:
         say(f"The folder's budget has {in_dollars(dollars.left)} of {in_dollars(dollars.cap)} left.")
     elif calls.cap is not None:
-        say(f"The folder's budget has {calls.left:,} of {calls.cap:,} calls left.")
+        say(f"The folder's budget has {calls.left:,} of {calls.cap:,} {plan.calls_unit}s left.")
     if plan.holdout_tasks is not None:
         unsure = "" if dollars.cap is None else ", or more if calls cost less than their worst case"
         say(f"It could check its choice on about {plural(plan.holdout_tasks, 'held-out task')}{unsure}.")
