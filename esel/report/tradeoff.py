@@ -9,7 +9,7 @@ from esel.report.figures import for_a_thousand
 from esel.report.summary import baseline_point
 
 SHOWN_BELOW = 0.15  # candidates this far behind the best single, and the choice, would flatten the rest
-MAX_TICKS, MOST_SINGLES, LONGEST_NAME = 6, 14, 30
+MAX_TICKS, MOST_SINGLES, MOST_POLICIES, LONGEST_NAME = 6, 14, 20, 30
 WIDTH, HEIGHT, LETTER = 760, 260, 7  # in pixels, of the narrowest chart that shows names
 PLACES = ((9, 4, "start"), (-9, 4, "end"), (0, 19, "middle"), (0, -10, "middle"))
 
@@ -68,7 +68,7 @@ def tradeoff_chart(result: Result) -> TradeoffChart | None:
         cost = (point.cost or 0) if priced else point.calls
         return ChartMark(style, ", ".join(point.members), point.value, cost, text(cost))
 
-    order = ["other", "policies", "singles", "main"]
+    order = ["policies", "other", "singles", "main"]
     near = [each for each in points if each.value >= least]
     singles = [each for each in near if len(each.members) == 1 and not each.chosen and each is not best]
 
@@ -76,6 +76,8 @@ def tradeoff_chart(result: Result) -> TradeoffChart | None:
         return sum(each.value > point.value and (each.cost or 0) <= (point.cost or 0) for each in singles)
 
     crowd = sorted(singles, key=lambda each: (beaten(each), -each.value))[MOST_SINGLES:]
+    policies = [each for each in near if len(each.members) > 1 and not each.chosen]
+    crowd += [each for place, each in enumerate(policies) if place % math.ceil(len(policies) / MOST_POLICIES)]
     marks = sorted((mark(each) for each in near if each not in crowd), key=lambda each: order.index(each.style))
     costs, values = [each.cost for each in marks if each.cost] or [1.0], [each.value for each in marks]
     ends = min(costs) / (1.3 if len(costs) == len(marks) else 4), max(costs) * 1.3

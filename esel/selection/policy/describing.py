@@ -34,7 +34,8 @@ def described(places: Indices, count: int, texts: Sequence[str], tasks: Sequence
     for place in range(count):
         own = places == place
         taken = [task for task, is_own in zip(tasks, own, strict=True) if is_own]
-        phrases.append(_by_groups(taken, tasks) or _by_traits(own, traits) or _by_examples(taken))
+        ways = _by_groups(taken, tasks), _by_traits(own, traits)
+        phrases.append(next((each for each in ways if each and each not in phrases), _by_examples(taken)))
     return phrases
 
 
