@@ -96,8 +96,8 @@ class RequestLog:
             return entry | {"status": served, "request": body, "response": None}
         answer, member = served.answer, served.record["member"]
         prompt = self._setup.pairings[member].prompt
-        message = {"content": answer.text, "refusal": answer.refusal, "tool_calls": list(answer.tool_calls)}
-        message = {"role": "assistant"} | {key: value for key, value in message.items() if value}
+        said = {"content": answer.text, "refusal": answer.refusal, "tool_calls": list(answer.tool_calls)}
+        message = {"role": "assistant", **{key: value for key, value in said.items() if value}}
         return entry | {
             "status": 200,
             "model": self._setup.model_of(member).model,

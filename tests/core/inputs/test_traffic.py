@@ -172,6 +172,7 @@ def lines(records):
         lambda records: json.dumps({"data": records, "meta": {"page": 1}}).encode(),
         lambda records: "".join(json.dumps(each, indent=4) + "\n" for each in records).encode(),
         lambda records: lines(records).replace("\n", "\r\n\r\n").encode("utf-8-sig"),
+        lambda records: lines(records).replace("\n", "\r").encode(),
         lambda records: lines(records).encode("utf-16"),
         lambda records: lines(records).rstrip().encode(),
         lambda records: (lines(records) + lines(records)[:170]).encode(),

@@ -26,7 +26,7 @@ Piece = bytes | dict[str, Any]  # a line that has not been parsed, or a value fr
 def pieces(path: Path) -> Iterator[Piece]:
     try:
         with ExitStack() as stack:
-            file = stack.enter_context(path.open("rb", CHUNK))
+            file: io.BufferedReader[Any] = stack.enter_context(io.BufferedReader(io.FileIO(path), CHUNK))
             if file.peek(2).startswith(GZIP):
                 file = stack.enter_context(io.BufferedReader(_Unzipped(file), CHUNK))
             start = file.peek(CHUNK)
@@ -64,7 +64,7 @@ class _Unzipped(io.RawIOBase):
 def _is_in_lines(start: bytes) -> bool:
     """The first line may be the end of a record, if the file was cut from a longer one."""
     first, *others = start.removeprefix(UTF8_MARK).lstrip().split(b"\n", 2)
-    if first.startswith(b"["):
+    if first.startswith(b"[") or b"\r{" in first:
         return False
     return not others or any(line.startswith(b"{") and parsed(line) is not None for line in (first, others[0]))
 

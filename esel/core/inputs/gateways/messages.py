@@ -65,7 +65,8 @@ def request_of(body: dict[str, Any]) -> dict[str, Any]:
     system = first(body, "system", "instructions")
     messages = _messages([*([{"role": "system", "content": system}] if system else []), *(turns_in(body) or ())])
     fields = body.get("fields") if isinstance(body.get("fields"), dict) else None
-    if not (messages or fields) or any(each["content"] == REDACTED for each in messages):
+    contents = [each["content"] for each in messages]
+    if not (any(contents) or fields) or REDACTED in contents:
         raise ValueError("its messages were not recorded")
     more = {"tools": _tools(unpacked(body.get("tools")) or []), "settings": _settings(body), "fields": fields}
     return {"messages": messages} | {key: value for key, value in more.items() if value}
@@ -152,9 +153,9 @@ def _settings(body: dict[str, Any]) -> dict[str, Any]:
     if first(form, "type") == "json_schema":
         form = {"type": "json_schema", "json_schema": {key: each for key, each in form.items() if key != "type"}}
     given = {"response_format": form, "reasoning_effort": first(body.get("reasoning"), "effort")} | given
-    settings = {}
+    settings: dict[str, Any] = {}
     for key, kinds in REQUEST_SETTINGS.items():
-        value = given.get(key)
+        value: Any = given.get(key)
         if isinstance(value, str):  # Langfuse keeps many of them as text
             value = amount(value) if int in kinds else unpacked(value, "[{")
         if isinstance(value, float):

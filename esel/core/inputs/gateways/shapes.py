@@ -117,8 +117,16 @@ def _litellm(record: dict[str, Any]) -> LoggedCall:
     left_out = FAILED if record.get("status") == "failure" else CACHED if _is_set(record.get("cache_hit")) else None
     start, body = moment(record.get("startTime")), record.get("model_parameters") or {}
     return LoggedCall(
-        *(LITELLM, left_out, first(record, "id", "request_id"), record.get("model"), _session(record)),
-        *(record.get("trace_id"), start, body | {"messages": record.get("messages")}, record.get("response"), record),
+        LITELLM,
+        left_out,
+        id=first(record, "id", "request_id"),
+        model=record.get("model"),
+        session=_session(record),
+        trace=record.get("trace_id"),
+        time=start,
+        body=body | {"messages": record.get("messages")},
+        reply=record.get("response"),
+        usage=record,
         cost=record.get("response_cost"),
         seconds=_between(start, record.get("endTime")),  # a stream's `response_time` ends at its first token
     )
@@ -142,8 +150,14 @@ def _langfuse(record: dict[str, Any]) -> LoggedCall:
     is_message = first(inner[0] if isinstance(inner, list) and inner else inner, "role", "choices", "tool_calls")
     is_items = isinstance(inner, list) and inner and first(inner[0], "type") in ("reasoning", "function_call")
     return LoggedCall(
-        *(LANGFUSE, left_out, record.get("id"), first(record, "model", "provided_model_name", "providedModelName")),
-        *(_session(record), first(record, "traceId", "trace_id"), start, body),
+        LANGFUSE,
+        left_out,
+        id=record.get("id"),
+        model=first(record, "model", "provided_model_name", "providedModelName"),
+        session=_session(record),
+        trace=first(record, "traceId", "trace_id"),
+        time=start,
+        body=body,
         reply=inner if is_message or is_items or first(inner, "call_id") else reply,
         usage=unpacked(first(record, "usageDetails", "usage_details"), "{") or record.get("usage"),
         cost=first(record, "totalCost", "total_cost", "calculatedTotalCost")
@@ -189,9 +203,14 @@ def _span(span: dict[str, Any]) -> LoggedCall:
     }
     ids, start = span.get("context") or span, moment(first(span, "startTimeUnixNano", "start_time"))
     return LoggedCall(
-        *(OPENTELEMETRY, FAILED if failed else None, first(ids, "spanId", "span_id")),
-        *(first(ours, "request.model", "response.model"), ours.get("conversation.id") or given.get("session.id")),
-        *(first(ids, "traceId", "trace_id"), start, body),
+        OPENTELEMETRY,
+        FAILED if failed else None,
+        id=first(ids, "spanId", "span_id"),
+        model=first(ours, "request.model", "response.model"),
+        session=ours.get("conversation.id") or given.get("session.id"),
+        trace=first(ids, "traceId", "trace_id"),
+        time=start,
+        body=body,
         reply=unpacked(ours.get("output.messages")) or _numbered(ours, "completion"),
         usage={key[6:]: value for key, value in ours.items() if key.startswith("usage.")},
         cost=ours.get("usage.cost"),
@@ -243,9 +262,15 @@ def _pair(record: dict[str, Any], body: dict[str, Any]) -> LoggedCall:
     figures = {} if version and record.get("calls") != 1 else record  # which are then not one model's
     milliseconds = amount(first(figures, *_MILLISECONDS))
     return LoggedCall(
-        *(OWN if version else PAIRS, left_out, first(record, "custom_id", "id", "request_id") or first(reply, "id")),
-        *(body.get("model") or record.get("model") or first(reply, "model"), _session(record) or _session(body)),
-        *(record.get("trace_id"), moment(first(record, *TIMES) or first(reply, "created", "created_at")), body, reply),
+        OWN if version else PAIRS,
+        left_out,
+        id=first(record, "custom_id", "id", "request_id") or first(reply, "id"),
+        model=body.get("model") or record.get("model") or first(reply, "model"),
+        session=_session(record) or _session(body),
+        trace=record.get("trace_id"),
+        time=moment(first(record, *TIMES) or first(reply, "created", "created_at")),
+        body=body,
+        reply=reply,
         usage=record.get("usage"),
         cost=first(figures, *_COSTS),
         seconds=milliseconds / 1000 if milliseconds else first(figures, *_SECONDS),
@@ -258,7 +283,11 @@ def _chat(record: dict[str, Any]) -> LoggedCall:
     *asked, last = record["messages"]
     is_answered = asked and last.get("role") == "assistant"
     return LoggedCall(
-        *(CHATS, None, record.get("id"), record.get("model"), _session(record), None, moment(first(record, *TIMES))),
+        CHATS,
+        id=record.get("id"),
+        model=record.get("model"),
+        session=_session(record),
+        time=moment(first(record, *TIMES)),
         body=record | {"messages": asked} if is_answered else record,
         reply=last if is_answered else None,
     )
