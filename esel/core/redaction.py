@@ -21,6 +21,7 @@ _SHAPES = re.compile(
     r"|\bAIza[\w-]{35}"
     r"|(?<=Bearer )[\w.+/=-]{20,}"
 )
+_IN_EVERY_SHAPE = ("sk-", "hf_", "gsk_", "xai-", "AIza", "Bearer ")  # one of them, which is far quicker to look for
 _TEMPLATE_CODE = re.compile(r"\{\{.*?\}\}|\{%.*?%\}", re.DOTALL)
 
 Place = list[str | int]  # the keys and positions that lead to a part of a JSON value
@@ -32,9 +33,11 @@ class Redactor:
     def __init__(self, variables: Iterable[str | None] = ()) -> None:
         keys = {os.environ.get(name, "").strip() for name in variables if name}
         keys |= {value for name, value in os.environ.items() if _VARIABLE.search(name) and _KEY_LIKE.fullmatch(value)}
-        self._keys = keys
+        self._keys = keys - {""}
 
     def text(self, text: str) -> str:
+        if not any(map(text.__contains__, (*self._keys, *_IN_EVERY_SHAPE))):
+            return text
         return _SHAPES.sub(MASK, masked(text, self._keys, SHORTEST_SHARED))
 
     def data(self, value: Any) -> Any:
