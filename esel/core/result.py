@@ -42,7 +42,7 @@ class Latency:
 
 
 @dataclass(frozen=True)
-class Tally:
+class JudgeTally:
     """The judge's verdicts on a policy's replies, against those of the result's `reference`."""
 
     wins: int
@@ -83,7 +83,7 @@ class Holdout:
     seconds: float | None = field(default=None, compare=False)  # the mean for a task
     value_range: list[float] | None = None  # where unknown outcomes could move `value`
     latency: Latency | None = field(default=None, compare=False)
-    tally: Tally | None = None
+    tally: JudgeTally | None = None
     equal_length: Comparison | None = None  # under a judge: against the baseline, less what length explains
 
 
@@ -295,7 +295,7 @@ class Result:
     max_latency: float | None = None
     baseline: str | None = None  # the one that the user named
     reference: str | None = None  # under a judge, whose replies the policy's were compared with
-    judge_noise: Tally | None = None  # the reference's fresh replies, against its own
+    judge_noise: JudgeTally | None = None  # the reference's fresh replies, against its own
     volume: float | None = None  # requests a month
     recheck: Recheck | None = None  # only in the ledger of an `esel check`
     signal: Literal["verdict", "number"] | None = None  # what the policy's cascades stop on

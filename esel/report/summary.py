@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from esel.core.budget import in_dollars
 from esel.core.errors import joined, plural
-from esel.core.result import Comparison, Latency, Result, Tally, Tradeoff
+from esel.core.result import Comparison, JudgeTally, Latency, Result, Tradeoff
 from esel.report.decision import reservation
 from esel.report.figures import percent
 from esel.selection.objectives.registry import objective_for
@@ -244,7 +244,7 @@ class ResultSummary:
         )
 
 
-def _counted(tally: Tally) -> str:
+def _counted(tally: JudgeTally) -> str:
     losses = "1 loss" if tally.losses == 1 else f"{tally.losses:,} losses"
     return f"{plural(tally.wins, 'win')}, {plural(tally.ties, 'tie')} and {losses}"
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from esel.core.errors import InputError
 from esel.core.outcomes import Floats, Indices, TaskLabel
-from esel.core.result import Result, Tally
+from esel.core.result import JudgeTally, Result
 from esel.tables.listing import FIGURES, TOKENS, Listing
 from esel.tables.table import Table
 
@@ -130,7 +130,7 @@ def recounted(result: Result, table: Table, held_out: list[TaskLabel]) -> Result
     if holdout := result.holdout:
         against = [replace(each, tasks=scaled(each.tasks)) for each in holdout.against]
         calls = holdout.calls and scaled(holdout.calls)
-        holdout = replace(holdout, tally=holdout.tally and Tally(*map(scaled, astuple(holdout.tally))))
+        holdout = replace(holdout, tally=holdout.tally and JudgeTally(*map(scaled, astuple(holdout.tally))))
         holdout = replace(holdout, tasks=len(own), unknown=scaled(holdout.unknown), calls=calls, against=against)
     groups = [replace(each, holdout_tasks=sum(task.group == each.name for task in own)) for each in result.groups]
     members = [replace(each, separated=None) for each in result.members]

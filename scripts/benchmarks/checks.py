@@ -45,7 +45,7 @@ def keyed(draw: np.random.Generator, held_out: int) -> Check:
 
     def check(day: int, fall: float) -> str:
         order, now = draw.permutation(held_out), draw.random(held_out) < chances * (1 - fall / 0.85)
-        return verdict(now[order] * 1.0, before[order] * 1.0, 0, risk_on(day))
+        return verdict(now[order].astype(float), before[order].astype(float), 0, risk_on(day))
 
     return check
 

@@ -57,7 +57,7 @@ class GroupRouter:
 
     def values(self, policy: Policy) -> Floats:
         """What each of its routes is expected to score in each group."""
-        return self._values.take([self._routes.index(replace(route, groups=[])) for route in policy.routes], axis=0)
+        return np.array([self._values[self._routes.index(replace(route, groups=[]))] for route in policy.routes])
 
     def _assign(self, merit: Floats, first: int, k: int) -> tuple[int, list[int]]:
         """The default route, and each group's. Members are added greedily, and then each is swapped for a better."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from esel.core.errors import some
 from esel.core.outcomes import MISSED, Floats
-from esel.core.result import Comparison, Guarantee, Holdout, Latency, Member, Result, RouteShare, Tally, Tradeoff
+from esel.core.result import Comparison, Guarantee, Holdout, JudgeTally, Latency, Member, Result, RouteShare, Tradeoff
 from esel.selection.estimation import Z
 from esel.selection.feedback.board import BinaryBoard
 from esel.selection.feedback.protocol import Ending
@@ -105,8 +105,8 @@ def _holdout(problem: Problem, board: BinaryBoard, measured: Measured) -> Holdou
     )
 
 
-def tally_of(scores: Floats) -> Tally:
-    return Tally(*(int((scores == each).sum()) for each in (1, 0.5, 0)))
+def tally_of(scores: Floats) -> JudgeTally:
+    return JudgeTally(*(int((scores == each).sum()) for each in (1, 0.5, 0)))
 
 
 def _at_equal_length(board: BinaryBoard, other: Comparison, longer: float) -> Comparison | None:

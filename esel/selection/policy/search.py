@@ -33,7 +33,7 @@ ROUTED_SETS = 3  # of members, among whose cascades a router picks
 ROUNDING = 1e-9
 
 
-class Caution(NamedTuple):
+class Wariness(NamedTuple):
     for_accuracy: float  # the standard errors that are taken off a policy's lead, under each objective
     for_cost: float
     dearer: float  # a policy may cost this many times the cheapest that would do,
@@ -41,7 +41,7 @@ class Caution(NamedTuple):
 
 
 # Votes come in a few sizes, so the next may be much safer for a little more. Thresholds and routers come in all sizes.
-WITH_VOTES, WITH_THRESHOLDS = Caution(0.3, 0.2, 1.3, 0), Caution(1, 0.1, 1.05, 0.01)
+WITH_VOTES, WITH_THRESHOLDS = Wariness(0.3, 0.2, 1.3, 0), Wariness(1, 0.1, 1.05, 0.01)
 
 
 @dataclass(frozen=True)
@@ -263,7 +263,7 @@ class _Search:
         return measured and (self._cautious(option) >= self._floor or option == self._best)
 
 
-def _caution(option: Option) -> Caution:
+def _caution(option: Option) -> Wariness:
     return WITH_THRESHOLDS if option.policy.by_text or option.policy.needs_signal else WITH_VOTES
 
 

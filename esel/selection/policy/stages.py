@@ -10,7 +10,7 @@ import numpy as np
 from esel.core.errors import joined, plural
 from esel.core.outcomes import SOLVED, Cells
 from esel.core.policy import Policy
-from esel.core.result import Rejected, Result, Tally
+from esel.core.result import JudgeTally, Rejected, Result
 from esel.selection.feedback.board import BinaryBoard
 from esel.selection.feedback.protocol import Asking, Batch, Ending, Exhausted, Meter, RecordedOutcomes
 from esel.selection.policy.embedding import embed
@@ -34,7 +34,7 @@ class PolicySelection(Selection):
 
     board: BinaryBoard
     _held_out: BinaryBoard
-    _noise: Tally | None = None
+    _noise: JudgeTally | None = None
 
     @property
     def stage(self) -> str:
