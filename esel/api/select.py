@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Coroutine, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, nullcontext
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 from esel.api.outputs import write_result
 from esel.core.files import claim
@@ -35,6 +35,7 @@ class FunctionOptions(SelectionOptions, total=False):
 
     feedback: str | None
     text: Callable[[Any], str] | None
+    weight: Callable[[Any], float] | Literal[False] | None
     concurrency: int
     retries: int
     max_call_cost: float | None

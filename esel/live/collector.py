@@ -169,7 +169,7 @@ class Collector:
             self._dispatcher.prefetch(queue, calls, int(own.sum()))
 
     async def _outcome(self, pending: PendingQuery) -> int:
-        passing, payments = [], []
+        problem, passing, payments = self._workload.problem, [], []
         for call, (number, response) in pending.used:
             first = False
             if isinstance(response, Failure):
@@ -188,7 +188,7 @@ class Collector:
             self.paid += first
             self._planner.pay(row, response, first=first)
             if isinstance(response, Answer) and row is not None:
-                self._recorder.saw(row, pending.query.column, response)
+                self._recorder.saw(row, problem.columns[problem.tasks[pending.query.column].id][0], response)
         if time.monotonic() > self._yielded_at + YIELD_SECONDS and in_event_loop():
             await asyncio.sleep(0)  # so that calls go on, and GPU time is charged when it is due
             self._yielded_at = time.monotonic()

@@ -19,7 +19,7 @@ def describe_method(method: str) -> str:
 
 
 def describe_problem(problem: Problem) -> str:
-    settings, tasks = problem.settings, plural(problem.n_selection, "task")
+    settings, tasks = problem.settings, plural(len(problem.own_tasks(0, problem.n_selection)), "task")
     if problem.promise:
         return f"Checking the policy afresh, on up to {plural(len(problem.tasks), 'task')}."
     if problem.audited:
@@ -28,7 +28,9 @@ def describe_problem(problem: Problem) -> str:
     if problem.settings.for_policy:
         size = f"a policy that uses at most {size}"
     choice = f"{size} of {plural(len(problem.candidates), 'candidate')}"
-    return f"Choosing {choice} {describe_method(problem.method)}, on {tasks} with {problem.n_holdout:,} held out."
+    held_out = len(problem.own_tasks(problem.n_selection))
+    weighed = " Each counts in proportion to its weight." if problem.has_copies else ""
+    return f"Choosing {choice} {describe_method(problem.method)}, on {tasks} with {held_out:,} held out.{weighed}"
 
 
 def describe_spending(spent: float, cap: float | None) -> str:

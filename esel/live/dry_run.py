@@ -113,7 +113,8 @@ def forecast(workload: Workload, ledger: Ledger, nodes: Sequence[Node] | None, w
     opened = open_selection(ledger, workload, cap)
     planner = opened.planner
     unbought = _unbought(workload, ledger)
-    worst, counts = _possible_calls(workload, unbought)
+    firsts = [columns[0] for columns in problem.columns.values()]  # a task's other copies cost nothing
+    worst, counts = _possible_calls(workload, unbought, firsts)
     calls_left = None if problem.cap is None else cap.remaining
     most = 0 if finished else int(min(counts.sum(), math.inf if calls_left is None else calls_left))
 
@@ -138,14 +139,16 @@ def forecast(workload: Workload, ledger: Ledger, nodes: Sequence[Node] | None, w
     return Forecast(
         candidates=sorted(problem.candidates),
         method=problem.method,
-        tasks=problem.n_selection,
-        holdout_tasks=checked if problem.settings.holdout and problem.time_cap is None else None,
+        tasks=len(problem.own_tasks(0, problem.n_selection)),
+        holdout_tasks=len(problem.own_tasks(problem.n_selection, problem.n_selection + checked))
+        if problem.settings.holdout and problem.time_cap is None
+        else None,
         prompt=_example(workload),
         placement=_placement(workload, groups),
         gpus=None if nodes is None else sum(node.gpus for node in nodes),
         suggested_max_rounds=suggested_rounds(problem.settings.k) if fewer_rounds else None,
         grid=grid,
-        reusable=int((~unbought).sum()),
+        reusable=int((~unbought[:, firsts]).sum()),
         calls=Outlook(problem.cap, cap.spent, calls_left, calls_left if most and counts_inner_calls else most),
         dollars=Outlook(dollars[0], as_dollars(cap.money), dollars[1], dollars[2]),
         gpu_hours=timing.gpu_hours,
@@ -208,14 +211,14 @@ def _unbought(workload: Workload, ledger: Ledger) -> NDArray[np.bool_]:
     return unbought
 
 
-def _possible_calls(workload: Workload, unbought: NDArray[np.bool_]) -> tuple[Floats, Indices]:
+def _possible_calls(workload: Workload, unbought: NDArray[np.bool_], columns: list[int]) -> tuple[Floats, Indices]:
     """The worst case of each call that any method could make, and how many such calls there are."""
     problem, m = workload.problem, len(workload.problem.candidates)
-    worst = [workload.worst(row, column) for row, column in np.argwhere(unbought).tolist()]
+    worst = [workload.worst(row, columns[n]) for row, n in np.argwhere(unbought[:, columns]).tolist()]
     counts = [1] * len(worst)
     if workload.judge_queue:
-        worst += [workload.worst(None, column) for column in range(len(problem.tasks))]
-        counts += [problem.calls_per_query.verdict * (math.comb(m, 2) if problem.pairwise else m)] * len(problem.tasks)
+        worst += [workload.worst(None, column) for column in columns]
+        counts += [problem.calls_per_query.verdict * (math.comb(m, 2) if problem.pairwise else m)] * len(columns)
     return np.array(worst, dtype=np.float64), np.array(counts, dtype=np.intp)
 
 

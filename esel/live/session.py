@@ -8,6 +8,7 @@ stay pending.
 """
 
 import asyncio
+import itertools
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -43,6 +44,9 @@ from esel.models.workers import in_event_loop
 from esel.selection.feedback.conditions import Conditions, ModelState
 from esel.selection.feedback.protocol import HUNG, Asking, Batch, BatchResult
 from esel.selection.kinds import selection_for
+from esel.selection.problem import Problem
+from esel.selection.stages import few_held_out
+from esel.selection.weights import counted_once
 from esel.store.ledger import Ledger, Round
 
 
@@ -190,7 +194,8 @@ class Session:
         with self._ledger.transaction():
             self._transcript.save_tasks()
             self._save()
-        return int(free.sum())
+        tasks = self._workload.problem.tasks
+        return len({(each.row, tasks[each.column].id, each.rival) for each in itertools.compress(queries, free)})
 
     async def _round(self, new: Batch, number: int) -> BatchResult:
         cap, planner, paid = self._cap, self._planner, self._collector.paid
@@ -257,6 +262,7 @@ class Session:
     def _finish(self, result: Result, reused: int) -> Result:
         workload, recorder, cap = self._workload, self._recorder, self._cap
         self._warm_up.require_some_reply()
+        result = _without_copies(result, workload.problem)
         seconds, waited = time.monotonic() - self._began, self._collector.straggler_seconds
         limits = self._warnings.of_limits(result, seconds, waited)
         result = replace(
@@ -270,6 +276,16 @@ class Session:
         )
         finish(self._ledger, workload, cap, result, self._selection.checked_on)
         return result
+
+
+def _without_copies(result: Result, problem: Problem) -> Result:
+    if not problem.has_copies:
+        return result
+    checked = result.holdout.tasks if result.holdout else 0
+    own = problem.own_tasks(problem.n_selection, problem.n_selection + checked)
+    result = counted_once(result, [task.group for task in own], checked)
+    few = [] if few_held_out(problem, checked) else few_held_out(problem, len(own), "had")
+    return replace(result, warnings=[*result.warnings, *few])
 
 
 def _next_step(steps: Asking[Result], reply: BatchResult | None) -> Batch | Result:

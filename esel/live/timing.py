@@ -58,7 +58,7 @@ def _shares_of_calls(workload: Workload) -> dict[str, float]:
     problem, shares = workload.problem, dict.fromkeys(workload.pricing, 0.0)
     grid = own_grid(problem)
     for row in range(len(problem.candidates)):
-        shares[workload.queue_of(row)] += len(problem.tasks) / grid
+        shares[workload.queue_of(row)] += len(problem.columns) / grid
     if workload.judge_queue:
         shares[workload.queue_of(None)] += 1 - sum(shares.values())
     return shares

@@ -5,7 +5,7 @@ version. So a folder that an earlier release wrote adopts what it is next run wi
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 from esel.core.errors import EselError, plural
 from esel.core.inputs.content import Content, FieldPath, changed_fields, contents_of
 from esel.core.inputs.names import canonical_ids, canonical_name, join_twins
+from esel.core.inputs.weights import WEIGHT
 from esel.core.outcomes import TaskLabel
 from esel.live.workloads.base import AnyWorkload, Workload
 from esel.live.workloads.from_function import COMPARE, SOLVES, Filing, FunctionWorkload
@@ -38,6 +39,13 @@ def on_its_split(ledger: Ledger, workload: AnyWorkload) -> AnyWorkload:
             "new ones. The held-out figure may be too high; a new folder keeps equal tasks on one side."
         )
     labels = [kept.get(place, label) for place, label in enumerate(joined)]
+    if kept and labelling.weights and not labelling.names_weights:
+        labelling = labelling.weighted(None, named=False)
+        setting = "pass weight=" if isinstance(workload, FunctionWorkload) else "set fields.weight"
+        warnings.append(
+            f"An earlier esel began this folder and took no weights, so all tasks still count alike. To use their "
+            f"field weight, {setting}; paid answers are reused."
+        )
     return workload.labelled(replace(labelling, labels=labels, warnings=tuple(warnings)))
 
 
@@ -66,7 +74,8 @@ def by_content(ledger: Ledger, workload: FunctionWorkload) -> Iterator[FunctionW
     workload, names = on_its_split(ledger, workload), _stored_names(ledger, list(workload.candidates))
     ids = [label.id for label in workload.labelling.labels]
     candidates = _Versions(ledger, "candidate", {names[name]: each for name, each in workload.candidates.items()})
-    tasks = _Versions(ledger, "task", dict(zip(ids, workload.tasks, strict=True)))
+    has_field = workload.labelling.weights and not workload.labelling.names_weights
+    tasks = _Versions(ledger, "task", dict(zip(ids, workload.tasks, strict=True)), [(WEIGHT,)] if has_field else [])
     changed = {name: candidates.changed[stored] for name, stored in names.items() if stored in candidates.changed}
     spent = [row.spent for row in ledger.selections()]
     try:
@@ -105,11 +114,14 @@ class _Versions:
     pinned before that are still looked for with those fields in.
     """
 
-    def __init__(self, ledger: Ledger, kind: str, objects: Mapping[str, Any]) -> None:
+    def __init__(self, ledger: Ledger, kind: str, objects: Mapping[str, Any], labels: Sequence[FieldPath] = ()) -> None:
+        """`labels` are fields that only esel reads."""
         self._ledger, self._kind, self._objects = ledger, kind, objects
         self._pins: dict[str, dict[str, str]] = ledger.pins(f"{kind} content")
         history = ledger.pins("changing fields").get(kind, [[]])
         self._left_out: list[set[FieldPath]] = [set(map(tuple, paths)) for paths in history]
+        if not self._left_out[-1].issuperset(labels):
+            self._left_out.append(self._left_out[-1].union(labels))
         self._before = self._read()
         self._versions = {name: self._version(name, content) for name, content in self._before.items()}
         self.changed = {name: version for name, version in self._versions.items() if version}

@@ -7,6 +7,7 @@ nothing, and a new task or candidate moves no other.
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ from esel.selection.objectives.base import Objective
 from esel.selection.objectives.registry import OBJECTIVES, objective_for
 from esel.selection.previous import Challenge, Previous
 from esel.selection.promise import Promise
+from esel.selection.weights import copy_counts
 
 # By the feedback that selectors see. They see scores as binary.
 METHODS = {objective.feedback: objective.methods for objective in OBJECTIVES if objective.feedback != "score"}
@@ -30,6 +32,7 @@ COST_TOLERANCE = 0.01
 # A few hundred tasks can seldom prove that a policy is behind, so one that looks this far past the tolerance is out.
 FAR_BEHIND = 0.03
 MAX_CERTIFIED_CELLS = 20_000_000
+ROOMY_CELLS = 200_000  # that copies for weights may take, where each is a query of a live run
 SIZED_BY_READS = ("sampled-erm", "uniform-greedy", "ucb-greedy")
 
 
@@ -68,6 +71,22 @@ class Problem:
         """Under score feedback, selectors see this task as solved by any score above it."""
         return uniform(self.settings.seed, "threshold", self.tasks[column].id)
 
+    @cached_property
+    def columns(self) -> dict[str, list[int]]:
+        """By task id. In a live run a task has a column for each copy that its weight makes, and they share calls."""
+        columns: dict[str, list[int]] = {}
+        for column, task in enumerate(self.tasks):
+            columns.setdefault(task.id, []).append(column)
+        return columns
+
+    @property
+    def has_copies(self) -> bool:
+        return len(self.columns) < len(self.tasks)
+
+    def own_tasks(self, start: int = 0, stop: int | None = None) -> list[TaskLabel]:
+        """Those of these columns, each once."""
+        return list(dict.fromkeys(self.tasks[start:stop]))
+
     def stored(self, name: str) -> str:
         """The name that the ledger has for a candidate."""
         return self.stored_names.get(name, name)
@@ -78,7 +97,7 @@ class Problem:
         if self.challenge:
             return self.challenge.grid
         m = len(self.candidates)
-        return len(self.tasks) * self.calls_per_query.of_task(m, sort_comparisons(m) if self.pairwise else m)
+        return len(self.columns) * self.calls_per_query.of_task(m, sort_comparisons(m) if self.pairwise else m)
 
     @property
     def cap(self) -> int | None:
@@ -179,6 +198,7 @@ def arrange(
     stored_names: Mapping[str, str] | None = None,
     texts: Mapping[str, str] | None = None,
     prices: Mapping[str, float] | None = None,
+    weights: Sequence[float] | None = None,
 ) -> Problem:
     """Check the settings against the pool, then order and split. `batching` says that some model runs on vLLM.
 
@@ -200,7 +220,7 @@ def arrange(
         raise InputError.about("rival_weights", "give some candidate a weight above 0.")
     pool.sort(key=lambda name: uniform(seed, "candidate", stored.get(name, name)))
 
-    ordered = sorted(tasks, key=lambda task: uniform(seed, "order", task.id))
+    ordered = _in_order(tasks, weights, seed, ROOMY_CELLS // len(candidates))
     held_out: list[TaskLabel] = []
     if settings.holdout:
         sides = [uniform(seed, "split", task.unit) < settings.holdout for task in ordered]
@@ -229,6 +249,13 @@ def arrange(
     if live and (settings.schedule == "async" or problem.time_cap is not None):
         return replace(problem, is_async=True)
     return replace(problem, default_rounds=_wide_rounds(problem)) if batching else problem
+
+
+def _in_order(tasks: Sequence[TaskLabel], weights: Sequence[float] | None, seed: int, most: int) -> list[TaskLabel]:
+    """Each copy has a place of its own, so the first tasks are a sample in proportion to the weights."""
+    counts = copy_counts([task.id for task in tasks], np.array(weights), most).tolist() if weights else [1] * len(tasks)
+    copies = [(task, number) for task, count in zip(tasks, counts, strict=True) for number in range(count)]
+    return [task for task, _ in sorted(copies, key=lambda each: uniform(seed, f"order{each[1] or ''}", each[0].id))]
 
 
 def _wide_rounds(problem: Problem) -> int | None:

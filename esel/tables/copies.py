@@ -5,7 +5,7 @@ and measure takes them as it would any tasks.
 """
 
 import math
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from esel.core.errors import InputError
 from esel.core.outcomes import Floats, Indices, TaskLabel
-from esel.core.result import JudgeTally, Result
+from esel.core.result import Result
+from esel.selection.weights import copy_counts, counted_once
 from esel.tables.listing import FIGURES, TOKENS, Listing
 from esel.tables.table import Table
 
 MOST_TRIALS = 3  # times the usual number, so that a few cells with very many do not multiply the table
-MOST_COPIES, ROOMY_CELLS = 20, 4_000_000  # of the usual task, in a table that stays this small; in any other, 2
+ROOMY_CELLS = 4_000_000  # that a table's copies for weights may take
 
 
 def copy_id(task: str, number: int) -> str:
@@ -91,7 +92,7 @@ def weighted(table: Table) -> Table:
         return table
     if not table.weights.any():
         raise InputError("Every task has a weight of 0. Give some a weight above 0, or remove that column.")
-    counts = _counts(table, table.weights)
+    counts = copy_counts([task.id for task in table.tasks], table.weights, ROOMY_CELLS // len(table.candidates))
     columns = np.repeat(np.arange(len(counts)), counts)
     tasks, originals = [], dict(table.originals)
     for task, count in zip(table.tasks, counts.tolist(), strict=True):
@@ -104,34 +105,8 @@ def weighted(table: Table) -> Table:
     return replace(copied, tasks=tasks, weights=None, originals=originals, repeats=repeats, notes=notes)
 
 
-def _counts(table: Table, weights: Floats) -> Indices:
-    """Exact where the weights are in small whole ratios. Otherwise each is within one copy of its share."""
-    n = len(weights)
-    room = max(2 * n, min(MOST_COPIES * n, ROOMY_CELLS // len(table.candidates)))
-    ratios = weights / weights[weights > 0].min()
-    for scale in range(1, int(min(MOST_COPIES, room / ratios.sum())) + 1):
-        if np.allclose(scale * ratios, counts := np.round(scale * ratios), rtol=0, atol=1e-3):
-            return np.asarray(counts, dtype=np.intp)
-    order = np.argsort([task.id for task in table.tasks])  # so that the order of the rows decides nothing
-    counts = np.empty(n, dtype=np.intp)
-    counts[order] = np.diff(np.round(weights[order].cumsum() * room / weights.sum()), prepend=0)
-    return np.asarray(counts, dtype=np.intp)
-
-
 def recounted(result: Result, table: Table, held_out: list[TaskLabel]) -> Result:
-    """With tasks counted once however many copies they have. Copies separate no member."""
+    """With tasks counted once however many copies they have."""
     if not table.originals:
         return result
-    own = [task for task in held_out if task.id not in table.originals]
-
-    def scaled(count: int) -> int:
-        return round(count * len(own) / max(1, len(held_out)))
-
-    if holdout := result.holdout:
-        against = [replace(each, tasks=scaled(each.tasks)) for each in holdout.against]
-        calls = holdout.calls and scaled(holdout.calls)
-        holdout = replace(holdout, tally=holdout.tally and JudgeTally(*map(scaled, astuple(holdout.tally))))
-        holdout = replace(holdout, tasks=len(own), unknown=scaled(holdout.unknown), calls=calls, against=against)
-    groups = [replace(each, holdout_tasks=sum(task.group == each.name for task in own)) for each in result.groups]
-    members = [replace(each, separated=None) for each in result.members]
-    return replace(result, holdout=holdout, groups=groups, members=members)
+    return counted_once(result, [task.group for task in held_out if task.id not in table.originals], len(held_out))

@@ -29,7 +29,7 @@ from esel.core.inputs.names import canonical_name, canonical_text
 
 FieldPath = tuple[str, ...]
 
-LABELS = ("id", "cluster", "group")
+LABELS = ("id", "cluster", "group", "weight")
 MAX_DEPTH = 24
 FEW_TEXTS = 5  # a field with fewer values than this is a preamble or a category, and not a task's own text
 _QUESTION = re.compile(r"question|prompt|input|text|problem|query|instruction|messages", re.I)

@@ -27,7 +27,9 @@ def costs_for(workload: Workload) -> CallCosts:
     if workload.problem.dollar_cap is not None:
         return EpisodeCosts(workload) if workload.has_episodes else DollarCosts(workload)
     budget = workload.problem.settings.budget
-    return EpisodeCalls(workload) if workload.has_episodes and budget and not budget.is_share else CallCosts()
+    if workload.has_episodes and budget and not budget.is_share:
+        return EpisodeCalls(workload)
+    return SharedCalls() if workload.problem.has_copies and budget else CallCosts()
 
 
 def usual_worst_cases(workload: Workload) -> dict[int | None, Money]:
@@ -37,6 +39,26 @@ def usual_worst_cases(workload: Workload) -> dict[int | None, Money]:
     priciest = max(rows, key=lambda row: workload.worst(row, 0))
     columns = sorted(range(min(SAMPLED_TASKS, len(problem.tasks))), key=lambda column: workload.worst(priciest, column))
     return {row: workload.worst(row, columns[len(columns) * 3 // 4]) for row in rows}
+
+
+class SharedCalls(CallCosts):
+    """The copies of a task share its calls, so a count of calls buys more queries than that."""
+
+    exact = False
+
+    def __init__(self) -> None:
+        self._used = self._paid = 1
+
+    def observe(self, row: int | None, response: Response, *, paid: bool) -> None:
+        self._used += 1
+        self._paid += paid
+
+    def typical(self, mix: Floats) -> float:
+        return self._paid / self._used
+
+    def worst(self, row: int | None, column: int | None = None) -> int:
+        """Most of a batch may be free, so it goes out whole, and the cap stops what does not fit."""
+        return 0
 
 
 class DollarCosts(CallCosts):
@@ -216,4 +238,4 @@ class TimeCosts(CallCosts):
 def _share_of_answers(workload: Workload) -> float:
     """Among the calls of the full grid; the others are verdicts."""
     problem = workload.problem
-    return len(problem.candidates) * len(problem.tasks) * problem.calls_per_query.answer / max(1, problem.grid)
+    return len(problem.candidates) * len(problem.columns) * problem.calls_per_query.answer / max(1, problem.grid)

@@ -63,7 +63,9 @@ class ConfigWorkload(Workload):
         self.memory, self.hashes, self.renderings = FolderMemory(), Sources(project.file.numbers), Renderings(project)
         self.challenge: Challenge | None = None
         self.promise: Promise | None = None
-        self.labelling = Labelling.of([task.label for task in project.tasks.values()], self.renderings.texts())
+        labelling = Labelling.of([task.label for task in project.tasks.values()], self.renderings.texts())
+        weights = project.weights_of([task.record for task in project.tasks.values()])
+        self.labelling = labelling.weighted(weights, named=bool(self.config.fields.weight))
         reader = RequestText(project)
         self._texts = [reader.of(task.record) for task in project.tasks.values()] if self.config.for_policy else []
         self._arrange()
@@ -91,6 +93,7 @@ class ConfigWorkload(Workload):
                 live=True,
                 batching=batching,
                 stored_names=memory.names,
+                weights=self.labelling.weights,
                 texts=self.labelling.by_id(self._texts) if self._texts else None,
                 prices=list_prices(project) if config.for_policy and config.grader is None else None,
             )
@@ -105,8 +108,9 @@ class ConfigWorkload(Workload):
             self._bind(range(len(labels)))  # names the file's first fault
             raise
         self._rows = {name: row for row, each in enumerate(problem.candidates) for name in (each, problem.stored(each))}
-        self._columns = {task.id: column for column, task in enumerate(problem.tasks)}
-        self.known, notes = place_known(project.known, problem, place("known"), memory.stale)
+        own = problem.own_tasks()
+        placed, notes = place_known(project.known, replace(problem, tasks=own), place("known"), memory.stale)
+        self.known = {(row, at): each for (row, n), each in placed.items() for at in problem.columns[own[n].id]}
         if problem.settings.for_policy:
             notes += price_known(self.known, self.candidates, self.pricing)
         replaced = [
@@ -262,7 +266,9 @@ class ConfigWorkload(Workload):
 
     def served_by(self, source: str, entry: Entry) -> Iterable[Query]:
         yield from (Query(*cell) for cell in self.candidates.cells_of(Key(source, entry.input)))
-        if self.judge and source == self.judge.source and (column := self._columns.get(entry.buyer[1], -1)) >= 0:
+        for column in (
+            self.problem.columns.get(entry.buyer[1], ()) if self.judge and source == self.judge.source else ()
+        ):
             rows = sorted(self._rows.get(name, -1) for name in loads(entry.buyer[0]))
             if rows[0] >= 0 and len(set(rows)) == len(rows):
                 yield from self._queries(rows, column)

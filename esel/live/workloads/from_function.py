@@ -13,6 +13,7 @@ from esel.core.errors import InputError
 from esel.core.inputs.content import texts_of
 from esel.core.inputs.names import by_name, canonical_ids, listed, names_of, resolve, task_labels
 from esel.core.inputs.validation import validate
+from esel.core.inputs.weights import weights_of_objects
 from esel.core.outcomes import TaskLabel, Verdict, as_binary, as_score, as_sign, by_sign
 from esel.core.result import Result
 from esel.core.settings import CallCost, Count, Feedback, Settings, Share, Whole
@@ -60,7 +61,8 @@ class FunctionWorkload(Workload):
         if (solves and compare) or not callable(function):
             raise InputError("Give one function: solves=(task, candidate) or compare=(task, a, b).")
         self.function, self.queue = function, "solves" if solves else "compare"
-        text, options = options.get("text"), {key: value for key, value in options.items() if key != "text"}
+        options = dict(options)
+        text, weight = options.pop("text", None), options.pop("weight", None)
         durable = options.get("out") is not None
         candidates, tasks = listed(candidates, "candidates"), listed(tasks, "tasks")
         names, labels = names_of(candidates, "candidates", durable=durable), task_labels(tasks, durable=durable)
@@ -73,7 +75,9 @@ class FunctionWorkload(Workload):
             raise InputError("on_error: a failed comparison is neither candidate's miss. Leave it unknown.")
         self._feedback, self._family = feedback, [resolve(committee, candidates, names) for committee in audited]
         self.candidates, self.tasks = dict(zip(names, candidates, strict=True)), tasks
-        self.labelling = Labelling.of(labels, texts_of(tasks))
+        self.labelling = Labelling.of(labels, texts_of(tasks)).weighted(
+            weights_of_objects(tasks, weight), named=bool(weight)
+        )
         self._texts = None if text is None else _texts(text, tasks, labels, self.settings)
         self._filing = Filing(dict(zip(names, canonical_ids(names), strict=True)), {}, {})
         limits = Limits(self.settings.concurrency, self.settings.retries)
@@ -90,12 +94,14 @@ class FunctionWorkload(Workload):
         renamed = {name: stored for name, stored in names.items() if name != stored}
         terms = (list(names), self.labelling.labels, self.settings, self._feedback)
         texts = self.labelling.by_id(self._texts) if self._texts else None
-        problem = self.problem = arrange(*terms, audited=self._family, live=True, stored_names=renamed, texts=texts)
+        problem = self.problem = arrange(
+            *terms, audited=self._family, live=True, stored_names=renamed, texts=texts, weights=self.labelling.weights
+        )
         self._places, self.warnings = self.labelling.places(problem.tasks), self.labelling.warnings
         self._who = [_with_version(names[name], candidates.get(name)) for name in problem.candidates]
         self._what = [_with_version(task.id, tasks.get(task.id)) for task in problem.tasks]
         self._rows = {name: row for row, name in enumerate(self._who)}
-        self._columns = {name: column for column, name in enumerate(self._what)}
+        self._columns = {self._what[columns[0]]: columns for columns in problem.columns.values()}
         content = [self._who, self._what] if candidates or tasks else None
         self._identify([content, problem.texts] if problem.texts else content)
 
@@ -145,7 +151,9 @@ class FunctionWorkload(Workload):
             who, end = _DECODER.raw_decode(task)
             task = task[end:]
         rows = [self._rows.get(name, -1) for name in who]
-        return self._queries(rows, self._columns[task]) if min(rows) >= 0 and task in self._columns else []
+        return [
+            each for column in self._columns.get(task, ()) if min(rows) >= 0 for each in self._queries(rows, column)
+        ]
 
     def own_objects(self, result: Result) -> Result:
         """With the caller's candidates in the committee, and not their names."""

@@ -81,7 +81,9 @@ class InspectWorkload(Workload):
         samples = self._task.samples
         records = [Record(f"the sample {each.id!r}", {**each.metadata, "id": each.id}) for each in samples]
         labels = [task.label for task in label_tasks(records, setup.label_parts())]
-        self.labelling = Labelling.of(labels, [digest([each.messages, each.gold]) for each in samples])
+        weights = setup.weights_of(records) if self.config.fields.weight else None
+        texts = [digest([each.messages, each.gold]) for each in samples]
+        self.labelling = Labelling.of(labels, texts).weighted(weights, named=True)
         self.records: dict[str, EpisodeRecord] = {}
         self._arrange()
 
@@ -90,7 +92,7 @@ class InspectWorkload(Workload):
         batching = any(model.backend == "vllm" for model in config.models.values())
         terms = (list(setup.pairings), self.labelling.labels, config, config.feedback or "binary")
         with setup.placing_errors():
-            problem = self.problem = arrange(*terms, live=True, batching=batching)
+            problem = self.problem = arrange(*terms, live=True, batching=batching, weights=self.labelling.weights)
         self._samples = [self._task.samples[place] for place in self.labelling.places(problem.tasks)]
         self._helpers = [name for name in config.exclude if name not in self.dropped]
         self.roster = Roster.of(setup, [*problem.candidates, *self._helpers], sources=self.hashes)

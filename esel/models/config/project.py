@@ -1,7 +1,7 @@
 """A config file and the files that it names, read and checked."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +11,9 @@ import jinja2
 from jinja2 import meta
 
 from esel.core.errors import InputError, suggest
-from esel.core.inputs.records import read_records
+from esel.core.inputs.records import Record, read_records
 from esel.core.inputs.templates import Template
+from esel.core.inputs.weights import weights_of_records
 from esel.core.inputs.yaml_file import YamlFile
 from esel.models.config.models import BaseModelConfig, ModelConfig, PromptConfig, merge_sampling
 from esel.models.config.prompts import Prompt
@@ -68,6 +69,9 @@ class Setup:
             part: Template(name, self.file.place("fields", part), self.variables) if name and "{{" in name else name
             for part, name in self.config.fields
         }
+
+    def weights_of(self, records: Sequence[Record]) -> list[float] | None:
+        return None if self.config.fields.weight is False else weights_of_records(records, self.label_parts()["weight"])
 
     @contextmanager
     def placing_errors(self) -> Iterator[None]:

@@ -20,6 +20,7 @@ class FieldsConfig(Strict):
     id: str | None = None
     cluster: str | None = None
     group: str | None = None
+    weight: str | Literal[False] | None = None
 
 
 class InspectConfig(Strict):
