@@ -175,7 +175,7 @@ class Evaluator:
         if (state := sample_state()) is None or self._is_alone:
             raise NoReply("esel calls a model only for a sample of a run that is under way.")
         episode, epoch = self._feeds[state.model.name].episode_of(state.sample_id, state.epoch)
-        waiting = self._asked[number := next(self._numbers)] = asyncio.get_running_loop().create_future()
+        waiting = self._asked[number := next(self._numbers)] = asyncio.Future[Response | None]()
         self._send(Ask(number, episode, epoch, model, messages, sampling, state.completed))
         return await waiting
 
