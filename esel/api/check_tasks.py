@@ -107,7 +107,7 @@ def check_workload(setup: Setup, material: Material, promise: Promise, budget: s
     data |= {
         "tasks": tasks,
         "known": [known_file] if known else [],
-        "fields": {"id": "esel_id"},
+        "fields": {"id": "esel_id", "weight": False},
         "columns": [],
         "encoding": None,
         "vars": setup.variables,

@@ -20,7 +20,6 @@ from esel.models.backends.cuts import checked_for_room
 from esel.models.backends.replies import read_reply
 from esel.models.backends.streams import STREAMING, StreamReader
 from esel.models.backends.vllm_options import EnginePlan
-from esel.models.backends.vllm_options import engine_options as engine_options
 from esel.models.backends.vllm_process import VllmProcess
 from esel.models.config.models import VllmConfig
 
