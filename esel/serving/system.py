@@ -72,6 +72,7 @@ def _given_config(path: Path, members: Sequence[str]) -> tuple[Setup, bool]:
     """And whether it has a grader or a judge. Only `models` is needed: with no prompt, a request goes as it came."""
     file = YamlFile(path)
     data, has_scorer = file.data, bool(file.data.get("grader") or file.data.get("judge"))
+    data.pop("inspect", None)  # the agent that its task stands for is the client
     data.update({"tasks": "tasks", "k": 1, **({} if has_scorer else {"grader": WHOLE_TEXTS})} | data)
     data["prompts"] = data.get("prompts") or {AS_IT_CAME: {"messages": "messages"}}
     setup = Setup(file, {})

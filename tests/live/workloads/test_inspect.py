@@ -10,7 +10,9 @@ import sys
 import pytest
 
 import esel
-from esel.core.errors import InputError
+from esel.core.errors import EselError, InputError
+from esel.serving.checker import CheckerFlags
+from esel.serving.plan import open_system
 from tests.support.commands import answer, invoke
 from tests.support.endpoint import completion, refusal
 from tests.support.inspect_tasks import InspectProject, agent, cells, solves
@@ -51,6 +53,7 @@ def test_six_models_for_a_quarter_of_the_grid_under_a_dollar_cap_across_a_kill(t
     result = json.loads(ended.stdout)
     assert sorted(result["committee"]) == ["m0", "m1"]
     assert result["holdout"]["tasks"] >= 10
+    assert not any("starts again" in each for each in result["warnings"])
     assert endpoint.most_busy >= 16
     assert recorded >= 80
     assert endpoint.paid_again <= before - recorded
@@ -74,6 +77,8 @@ def test_six_models_for_a_quarter_of_the_grid_under_a_dollar_cap_across_a_kill(t
     paid = endpoint.paid
     assert esel.run(project.write(), out=project.out).committee == result["committee"]
     assert endpoint.paid == paid
+    system, _ = open_system(project.out, project.write(), CheckerFlags())
+    assert {"m0", "m1"} <= system.setup.pairings.keys()
 
 
 def test_a_share_counts_samples_and_another_scorer_is_free(tmp_path, endpoint):
@@ -90,6 +95,28 @@ def test_a_share_counts_samples_and_another_scorer_is_free(tmp_path, endpoint):
     again = project.run()
     assert not endpoint.calls
     assert sum(each.solved for each in again.candidates) == sum(each.answered for each in result.candidates)
+
+
+@pytest.mark.slow
+def test_a_sample_that_is_taken_up_again_counts_once_in_a_share(tmp_path, serve):
+    def script(call):
+        if call.task % 10 == 7 and call.key not in failed:
+            failed.add(call.key)
+            return refusal(503, "Try later.")
+        return refusal(401, "Bad key.") if is_down and endpoint.paid > 70 else agent(call)
+
+    endpoint, failed, is_down = serve(script, latency=0.05), set(), True
+    project = InspectProject(tmp_path, endpoint.url, models=4, samples=80)
+    project.config["budget"] = "25%"
+    for model in project.config["models"].values():
+        model["retries"] = 0
+    with pytest.raises(EselError, match="Bad key"):
+        project.run()
+    is_down = False
+    result = project.run()
+    assert 65 <= len(cells(endpoint)) <= 80
+    assert endpoint.paid_again == 0
+    assert not any("starts again" in each for each in result.warnings)
 
 
 def test_a_count_caps_the_calls_and_a_sample_that_it_cuts_short_is_unknown(tmp_path, serve):
