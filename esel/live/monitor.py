@@ -1,5 +1,6 @@
 """Where a run stands: the models' state and speed for selectors, and its progress for people."""
 
+import math
 import time
 from collections.abc import Mapping
 
@@ -32,7 +33,7 @@ class Monitor:
         numbers = self._numbers = {name: number for number, name in enumerate(self.names)}
         rows = range(len(workload.problem.candidates))
         self.model_of = np.array([numbers[workload.queue_of(row)] for row in rows], dtype=np.intp)
-        self._first_sent: tuple[float, int] | None = None  # when this process first had a reply, and what was left
+        self._first_sent: tuple[float, int, int] | None = None  # when this process first had a reply, and what was left
 
     def state(self, name: str) -> ModelState:
         speed, slots = self._cap.speeds[name], self._workload.roster.limits[name].slots
@@ -90,7 +91,7 @@ class Monitor:
         )
 
     def _seconds_left(self, collector: Collector) -> float | None:
-        """At the pace so far, until the budget is spent; with none, until this round is over."""
+        """At the pace so far, until the budget is spent or all is asked; with none, until this round is over."""
         cap = self._cap
         left = collector.asked - collector.settled if cap.remaining is None else max(0, cap.remaining - cap.reserve)
         if cap.clock:
@@ -98,6 +99,9 @@ class Monitor:
         if not any(speed.latency for speed in cap.speeds.values()):
             return None
         if self._first_sent is None or (cap.remaining is None and left > self._first_sent[1]):
-            self._first_sent = time.monotonic(), left
-        since, had = self._first_sent
-        return (time.monotonic() - since) * left / (had - left) if had > left else None
+            self._first_sent = time.monotonic(), left, collector.paid
+        since, had, paid = self._first_sent
+        if had <= left:
+            return None
+        unasked = max(0, self._workload.problem.grid - collector.paid) / max(1, collector.paid - paid)
+        return (time.monotonic() - since) * min(left / (had - left), math.inf if cap.remaining is None else unasked)
