@@ -7,12 +7,14 @@ import os
 import select
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 import psutil
 
 POLL_INTERVAL = 0.5
+# An Inspect task's process ends by itself, once it has completed its logs and removed its sandboxes.
+TIDY, TIDY_SECONDS = "esel.models.inspect_tasks.child", 120
 
 
 @contextmanager
@@ -37,10 +39,31 @@ def _watch(parent: psutil.Process, under: str, spared: set[int]) -> None:
         if select.select([sys.stdin], [], [], POLL_INTERVAL)[0]:  # the parent has closed its end
             break
         seen = {process for process in seen if process.is_running()}
-    for process in seen:
+    tidy = list(filter(_is_tidy, seen))
+    theirs = _families(tidy)
+    _kill(_families(seen) - theirs)
+    psutil.wait_procs(tidy, TIDY_SECONDS)
+    _kill(theirs | _families(tidy))
+
+
+def _is_tidy(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return TIDY in " ".join(process.cmdline())
+    return False
+
+
+def _families(processes: Iterable[psutil.Process]) -> set[psutil.Process]:
+    found = set()
+    for process in processes:
         with suppress(psutil.Error):
-            for each in [*process.children(recursive=True), process]:
-                each.kill()  # psutil makes sure that the id is still this process's
+            found.update([process, *process.children(recursive=True)])
+    return found
+
+
+def _kill(processes: Iterable[psutil.Process]) -> None:
+    for process in processes:
+        with suppress(psutil.Error):
+            process.kill()  # psutil makes sure that the id is still this process's
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ So an episode that is run again, after a kill or with another scorer, gets from 
 
 import asyncio
 import json
+import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ from esel.models.inspect_tasks.messages import Ask, Ended, Tell
 from esel.models.inspect_tasks.process import TaskProcess
 from esel.models.workers import wait_and_clear
 
+FAIR_WAIT = 0.1  # of a sample's time limit, in esel's queues
+
 
 @dataclass
 class _Run:
@@ -29,6 +32,8 @@ class _Run:
     scoring: list[Key] = field(default_factory=list)
     repeats: dict[str, int] = field(default_factory=dict)
     failure: Failure | None = None
+    waited: float = 0  # seconds, for a slot or for a model to load
+    asked_at: dict[Key, float] = field(default_factory=dict)  # of its calls that have no reply yet
     is_withdrawn: bool = False  # it gets no further call
     is_cut: bool = False  # it has been refused one
 
@@ -121,14 +126,16 @@ class EpisodeDispatcher(Dispatcher):
             run.is_cut = run.is_withdrawn or not self._cap.admits(run.whole.key)
         if run.is_cut:
             return self._started().send(Tell(ask.number, None))
-        self._asking[ask.number] = run, call
+        self._asking[ask.number], run.asked_at[call.key] = (run, call), time.monotonic()
         self.submit(PendingQuery(Query(run.whole.row or 0, call.column), self._relay(ask, call)))
         return self._start_queues()
 
     def _relay(self, ask: Ask, call: Call) -> Plan:
         (response,) = yield [call]
         run, _ = self._asking.pop(ask.number)
+        seconds = time.monotonic() - run.asked_at.pop(call.key)
         if isinstance(response, Answer):
+            run.waited += max(0, seconds - (response.seconds or 0))
             (run.scoring if ask.is_scoring else run.solving).append(call.key)
         elif response.fault is not Fault.TOO_LONG:  # it is the episode's failure, and is forgiven with that
             run.failure = run.failure or response
@@ -176,6 +183,9 @@ class EpisodeDispatcher(Dispatcher):
                 del self._waiters[whole.key]
             return
         watch, waiters = self._watches[whole.queue], self._waiters.pop(whole.key)
+        if ended.time_limit and (waited := self._waited(run)) > FAIR_WAIT * ended.time_limit:
+            late = f"the sample ran out of time, after waiting {waited:.1f} s for its model"
+            run.failure = run.failure or Failure(Fault.TRANSIENT, late)
         if failure := run.failure or (Failure(Fault.REJECTED, ended.error) if ended.error else None):
             if not self._may_buy:
                 return
@@ -192,6 +202,12 @@ class EpisodeDispatcher(Dispatcher):
                 pending.plan, pending.wanted = self._workload.plan(pending.query), []
         for pending in waiters:
             self.submit(pending)
+
+    def _waited(self, run: _Run) -> float:
+        """With what its calls that have no reply waited before they were sent."""
+        now, speeds = time.monotonic(), self._cap.speeds.values()
+        sent = {key: next(filter(None, (each.sent_at(key) for each in speeds)), now) for key in run.asked_at}
+        return run.waited + max([0, *(sent[key] - at for key, at in run.asked_at.items())])
 
     def _save_progress(self) -> None:
         super()._save_progress()

@@ -33,6 +33,9 @@ class Speed:
     def sent(self, key: Key) -> None:
         self._sent[key] = self._last_sent = self._advance()
 
+    def sent_at(self, key: Key) -> float | None:
+        return self._sent.get(key)
+
     def ended(self, key: Key, *, answered: bool) -> float:
         """Returns the call's latency."""
         latency = self._advance() - self._sent.pop(key)

@@ -186,7 +186,8 @@ class Evaluator:
             score = loading.score_of(self._task, epochs, self._evaluation.spec.score)
         except InputError as error:
             return self._send(Refusal(str(error)))
-        return self._send(Ended(episode, score, epochs[0].output.completion))
+        limits = (each.limit.limit for each in epochs if each.limit and each.limit.type in ("time", "working"))
+        return self._send(Ended(episode, score, epochs[0].output.completion, time_limit=next(limits, None)))
 
 
 def _reason(spec: TaskSpec, error: Exception) -> Refusal:

@@ -69,6 +69,7 @@ class Ended(NamedTuple):
     score: float | None = None
     text: str = ""
     error: str = ""  # why there is no score
+    time_limit: float | None = None  # in seconds, if it ran out
 
 
 class Refusal(NamedTuple):

@@ -22,7 +22,8 @@ A_CALL = 0.00012
 READ_LOGS = """
 import json, sys
 from inspect_ai.log import list_eval_logs, read_eval_log
-logs = map(read_eval_log, list_eval_logs(sys.argv[1]))
+logs = list(map(read_eval_log, list_eval_logs(sys.argv[1])))
+assert all(log.status != "started" for log in logs)
 found = [(log.eval.model, s.id, s.scores["includes"].value, [m.role for m in s.messages]) for log in logs
          for s in log.samples or () if not s.error]
 print(json.dumps(found))
@@ -167,6 +168,18 @@ def test_a_failed_call_or_a_crashed_tool_leaves_its_sample_unknown(tmp_path, ser
     records = {each.name: each for each in project.run().candidates}
     assert (records["m0"].unknown, records["m0"].answered) == (2, 18)
     assert records["m1"].unknown == solves("m1", 4)
+
+
+@pytest.mark.slow
+def test_a_sample_that_spends_its_time_in_a_queue_is_no_miss(tmp_path, serve):
+    project = InspectProject(tmp_path, serve(agent, latency=0.4).url, models=1, samples=16)
+    project.source = project.source.replace("includes())", "includes(), time_limit=4, max_samples=16)")
+    project.source = project.source.replace('target=f"code {n * 7}."', 'target="code"')
+    project.config["models"]["m0"]["concurrency"] = 1
+    project.config["holdout"] = 0
+    (record,) = project.run().candidates
+    assert record.solved == record.answered > 0
+    assert project.ask("SELECT 1 FROM failures WHERE message LIKE '%ran out of time%'")
 
 
 def test_a_dry_run_counts_samples_and_calls_nothing(tmp_path, endpoint):
