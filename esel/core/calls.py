@@ -144,6 +144,7 @@ class Finding(NamedTuple):
     reason: str = ""  # why it is undecided, or why it is wrong if the grader says
     blame: int | None = None  # the candidate that is the reason; otherwise it is the judge
     against: Answer | None = None  # the reference's reply, where a judge's verdict on the two is the score
+    flipped: bool = False  # that verdict changed with the order of the two
 
 
 # A plan yields calls that can be made side by side, and is sent what came of them.

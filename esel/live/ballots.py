@@ -37,7 +37,7 @@ class AnswerRecorder:
             self._recorded, self._loads, self._tokens = np.full((3, *shape), np.nan)
             self._changed: set[str] = set()
         if problem.reference and workload.roster.judge:
-            self.answers.longer = np.full(shape, np.nan)
+            self.answers.longer, self.answers.flipped = np.full((2, *shape), np.nan)
         self._by_the_hour = workload.roster.charges_gpu_time and self._for_policy
         if self._by_the_hour:
             self._by_the_call = np.full(shape, np.nan)
@@ -62,8 +62,10 @@ class AnswerRecorder:
             answers.signal_seconds[cell] = checked[1]
         else:
             answers.signals[cell], answers.signal_costs[cell] = workload.signal(answer), answer.signal_cost
-        if answers.longer is not None and finding.against:
-            answers.longer[cell] = longer_by(final_answer(answer.as_text), final_answer(finding.against.as_text))
+        if answers.longer is not None and answers.flipped is not None and finding.against:
+            ours, theirs = (final_answer(each.as_text) for each in (answer, finding.against))
+            answers.longer[cell] = longer_by(ours, theirs)
+            answers.flipped[cell] = np.nan if ours == theirs else finding.flipped
         answers.costs[cell] = workload.cost_now(row, answer)
         if self._by_the_hour:
             self._by_the_call[cell] = answers.costs[cell]

@@ -76,12 +76,12 @@ def read_recorded(paths: Sequence[Path], reading: Reading, narrow: Callable[[Tab
     table = _from_files(opened, files, logged, reading)
     table = replace(table, texts=texts) if logs else table
     table = replace(table, notes=list(dict.fromkeys([*notes, *table.notes])))
-    table = with_task_file(table, reading) if reading.tasks else table
     table = narrow(table) if narrow else table
     if table.battles is not None:
         table = settle_battles(table, reading)
     elif reading.threshold is None:
         table = without_summaries(table)
+    table = with_task_file(table, reading) if reading.tasks else table
     return _adjusted(table, reading) if table.battles is None else table
 
 

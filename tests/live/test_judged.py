@@ -29,6 +29,9 @@ def wordy(task, a, b):
 def fickle(task, a, b):
     return fair(task, a, b) or (a > b) - (a < b)
 
+def first(task, a, b):
+    return 1
+
 def broken(task, a, b):
     return None if task["id"].endswith("3") else fair(task, a, b)
 """
@@ -111,6 +114,13 @@ def test_longer_replies_are_no_bar_where_the_judge_does_not_favour_them(project,
     result = judged(project, "fair")
     assert (result.committee, result.verdict) == (["cheap/bare"], "ship")
     assert "At equal length, the policy is" in text_of(project.out / "report.html")
+
+
+def test_a_judge_that_goes_by_the_order_ships_nothing(project, models):
+    models.right["cheap"] = 0.1
+    result = judged(project, "first")
+    assert (result.committee, result.rejected.policy.members) == (["dear/bare"], ["cheap/bare"])
+    assert "changed with their order in 100%" in result.rejected.reason
 
 
 def test_a_judge_that_gives_no_verdict_is_no_loss_for_the_candidate(project, models):

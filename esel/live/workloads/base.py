@@ -228,7 +228,8 @@ class Workload(ABC):
 def as_credit(comparison: Finding, answer: Answer, against: Answer | None = None) -> Finding:
     """A judge's verdict on this answer against the reference's, as its score. With none, it is still an answer."""
     if comparison.verdict in CREDIT:
-        return Finding(answer=replace(answer, score=CREDIT[comparison.verdict]), against=against)
+        scored = replace(answer, score=CREDIT[comparison.verdict])
+        return Finding(answer=scored, against=against, flipped=comparison.verdict is Verdict.FLIP)
     return comparison._replace(answer=answer)
 
 

@@ -27,6 +27,7 @@ class Answers:
     signal_costs: Floats
     signal_seconds: Floats
     longer: Floats | None = None  # under a judge, how much longer each reply is than the reference's
+    flipped: Floats | None = None  # and where the two differ, 1 if the verdict went by their order, or else 0
     in_dollars: bool = True
     optional: bool = False  # they come from a user's function, which may not give them
     models: Sequence[Indices] = ()  # in a live run, the rows of each

@@ -21,7 +21,7 @@ from esel.selection.policy.proposals import single
 from esel.selection.policy.regression import TextModel
 from esel.selection.policy.result import Measured, policy_result, search_warnings, tally_of
 from esel.selection.policy.selector import Choice, choice_on, choose_policy
-from esel.selection.policy.verdict import can_fall_back, contradiction, lack_of_evidence
+from esel.selection.policy.verdict import blind_judge, can_fall_back, contradiction, lack_of_evidence
 from esel.selection.selectors.registry import Selector
 from esel.selection.selectors.safeguards import safeguarded
 from esel.selection.stages import CHECKING, Selection
@@ -127,6 +127,8 @@ class PolicySelection(Selection):
         problem, choice = self.problem, self._choice
         result = self._measured(ending, choice, chosen_on, players, best)
         doubt = contradiction(problem, result)
+        if choice.policy.members != [best] and self.board.answers:
+            doubt = blind_judge(self.board.answers.flipped) or doubt
         if doubt and can_fall_back(problem, result):
             reason = f"On the held-out tasks it {doubt}."
             self.warnings.append(

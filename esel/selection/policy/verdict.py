@@ -4,8 +4,10 @@ import math
 from dataclasses import replace
 from itertools import compress
 
+import numpy as np
+
 from esel.core.errors import plural
-from esel.core.outcomes import MISSED
+from esel.core.outcomes import MISSED, Floats
 from esel.core.result import Comparison, Latency, Result
 from esel.selection.estimation import Scorecard
 from esel.selection.policy.length import CAUTION
@@ -16,6 +18,7 @@ from esel.selection.stages import FEW_HELD_OUT
 
 ERRORS = 1.5  # standard errors by which a rival may be better than it was measured
 NOTABLE_LENGTH = 0.02  # of a lead, that length explains
+MOST_FLIPS = 0.75  # of pairs; a judge that tosses a coin flips half
 DEARER = 1.05  # times a cost or a latency, before that counts as passed
 
 
@@ -53,6 +56,16 @@ def contradiction(problem: Problem, result: Result) -> str:
     if tolerance is not None and best.cost and (share := (holdout.cost or 0) / best.cost) > DEARER:
         return f"costs {share:.0%} of what {name} does"
     return ""
+
+
+def blind_judge(flipped: Floats | None) -> str:
+    """A judge that goes by the order of two replies makes any model look level with the baseline."""
+    if flipped is None or len(pairs := flipped[~np.isnan(flipped)]) < FEW_HELD_OUT or pairs.mean() < MOST_FLIPS:
+        return ""
+    return (
+        f"had a judge that cannot tell these replies apart: its verdict changed with their order in {pairs.mean():.0%} "
+        "of all the pairs that it saw. Name a stronger judge, and run again"
+    )
 
 
 def lack_of_evidence(problem: Problem, found: Found | None, checked_on: Scorecard | None) -> str:
