@@ -24,9 +24,18 @@ def write_log(path: Path, requests: int, size: int) -> None:
     notes = {f"setting_{key:03}": None for key in range(spare // 42)}
     text = " ".join(chance.choices(WORDS, k=spare))[: spare // 4]
     record = {
-        "id": "chatcmpl-@N", "trace_id": "session-@S", "call_type": "acompletion", "status": "success",
-        "cache_hit": None, "startTime": "@T", "endTime": "@E", "model": "large", "metadata": notes,
-        "response_cost": 0.002, "prompt_tokens": 120, "completion_tokens": 80,
+        "id": "chatcmpl-@N",
+        "trace_id": "session-@S",
+        "call_type": "acompletion",
+        "status": "success",
+        "cache_hit": None,
+        "startTime": "@T",
+        "endTime": "@E",
+        "model": "large",
+        "metadata": notes,
+        "response_cost": 0.002,
+        "prompt_tokens": 120,
+        "completion_tokens": 80,
         "messages": [{"role": "system", "content": "Help our customers."}, {"role": "user", "content": f"@N {text}"}],
         "response": {
             "choices": [{"finish_reason": "stop", "message": {"role": "assistant", "content": text or "Yes."}}]

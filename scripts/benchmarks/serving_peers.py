@@ -126,8 +126,14 @@ def litellm(command: str, folder: Path, url: str) -> Iterator[Target]:
     (config := folder / "litellm.yaml").write_text(json.dumps({"model_list": [model]}))
     environment = {
         **{f"LITELLM_LOCAL_{name}": "True" for name in DOWNLOADS},
-        "LITELLM_TELEMETRY_DISABLED": "true", "DO_NOT_TRACK": "1", "HF_HUB_OFFLINE": "1", "LITELLM_LOG": "ERROR",
-        "PATH": os.environ["PATH"], "HOME": str(folder), "LITELLM_MASTER_KEY": KEY, "LITELLM_MODE": "PRODUCTION",
+        "LITELLM_TELEMETRY_DISABLED": "true",
+        "DO_NOT_TRACK": "1",
+        "HF_HUB_OFFLINE": "1",
+        "LITELLM_LOG": "ERROR",
+        "PATH": os.environ["PATH"],
+        "HOME": str(folder),
+        "LITELLM_MASTER_KEY": KEY,
+        "LITELLM_MODE": "PRODUCTION",
     }
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
