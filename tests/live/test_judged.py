@@ -32,6 +32,9 @@ def fickle(task, a, b):
 def first(task, a, b):
     return 1
 
+def indifferent(task, a, b):
+    return 0
+
 def broken(task, a, b):
     return None if task["id"].endswith("3") else fair(task, a, b)
 """
@@ -121,6 +124,14 @@ def test_a_judge_that_goes_by_the_order_ships_nothing(project, models):
     result = judged(project, "first")
     assert (result.committee, result.rejected.policy.members) == (["dear/bare"], ["cheap/bare"])
     assert "changed with their order in 100%" in result.rejected.reason
+
+
+def test_a_judge_that_calls_everything_a_tie_confirms_nothing(project, models):
+    models.right["cheap"] = 0.1
+    result = judged(project, "indifferent")
+    assert result.verdict == "unconfirmed"
+    assert "Stay with dear/bare for now" in text_of(project.out / "report.html")
+    assert any("preferred neither reply" in warning for warning in result.warnings)
 
 
 def test_a_judge_that_gives_no_verdict_is_no_loss_for_the_candidate(project, models):

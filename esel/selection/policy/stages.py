@@ -21,7 +21,7 @@ from esel.selection.policy.proposals import single
 from esel.selection.policy.regression import TextModel
 from esel.selection.policy.result import Measured, policy_result, search_warnings, tally_of
 from esel.selection.policy.selector import Choice, choice_on, choose_policy
-from esel.selection.policy.verdict import blind_judge, can_fall_back, contradiction, lack_of_evidence
+from esel.selection.policy.verdict import blind_judge, can_fall_back, contradiction, indifferent_judge, lack_of_evidence
 from esel.selection.selectors.registry import Selector
 from esel.selection.selectors.safeguards import safeguarded
 from esel.selection.stages import CHECKING, Selection
@@ -143,7 +143,10 @@ class PolicySelection(Selection):
                 "so loosen include, max_cost or max_latency before you ship anything."
             )
             return replace(result, verdict="contradicted")
-        if lack := lack_of_evidence(problem, choice.found, self.checked_on):
+        lack = lack_of_evidence(problem, choice.found, self.checked_on)
+        if choice.policy.members != [best] and self.board.answers:
+            lack = lack or indifferent_judge(self.board.answers.flipped, self.board.scores)
+        if lack:
             self.warnings.append(lack)
         return replace(result, verdict="unconfirmed" if lack else "ship", warnings=self.warnings)
 

@@ -19,6 +19,7 @@ from esel.selection.stages import FEW_HELD_OUT
 ERRORS = 1.5  # standard errors by which a rival may be better than it was measured
 NOTABLE_LENGTH = 0.02  # of a lead, that length explains
 MOST_FLIPS = 0.75  # of pairs; a judge that tosses a coin flips half
+FEWEST_PREFERENCES = 0.01  # of the pairs whose replies differ
 DEARER = 1.05  # times a cost or a latency, before that counts as passed
 
 
@@ -65,6 +66,18 @@ def blind_judge(flipped: Floats | None) -> str:
     return (
         f"had a judge that cannot tell these replies apart: its verdict changed with their order in {pairs.mean():.0%} "
         "of all the pairs that it saw. Name a stronger judge, and run again"
+    )
+
+
+def indifferent_judge(flipped: Floats | None, scores: Floats | None) -> str:
+    """Nothing but ties may mean that the replies are as good as each other, or that the judge would pass any."""
+    if flipped is None or scores is None or len(credits := scores[~np.isnan(flipped)]) < FEW_HELD_OUT:
+        return ""
+    if (ties := int((credits == 0.5).sum())) <= (1 - FEWEST_PREFERENCES) * len(credits):
+        return ""
+    return (
+        f"The judge preferred neither reply in {ties:,} of {len(credits):,} pairs that differ, so nothing shows that "
+        "it would notice a worse one. Read some with esel answers --outcome tie, or give the judge criteria."
     )
 
 
