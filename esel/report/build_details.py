@@ -56,16 +56,16 @@ def _details(result: Result, source: Source, *, can_grow: bool = False) -> Detai
     names = [member.name for member in result.members]
     members = problem.rows(names)
     most = max(100, (MAX_TABLE_CELLS if isinstance(source, TableSource) else MAX_LEDGER_CELLS) // len(members))
-    checked = result.holdout.tasks if result.holdout else 0
-    if checked and source.copies:  # the result counts each task once, but was measured on all of its copies
-        checked = problem.n_holdout
+    own_chosen_on, own_held_out = map(source.own, np.split(np.arange(len(problem.tasks)), [problem.n_selection]))
+    selection_tasks, held_out_tasks = len(own_chosen_on), len(own_held_out)
+    # The result counts each task once, but was measured on its copies too.
+    counted = result.holdout.tasks if result.holdout else 0
+    checked = int(own_held_out[counted]) - problem.n_selection if counted < held_out_tasks else problem.n_holdout
+    checked *= bool(counted)
     held_out = problem.n_selection + np.arange(min(checked, most))
     chosen_on = np.arange(min(problem.n_selection, most))
     columns = held_out if checked else chosen_on
-    selection_tasks, held_out_tasks = (
-        len(source.own(part)) for part in np.split(np.arange(len(problem.tasks)), [problem.n_selection])
-    )
-    out_of = result.holdout.tasks if result.holdout and checked else selection_tasks
+    out_of = counted or selection_tasks
     basis = Basis(held_out=bool(checked), tasks=len(source.own(columns)), out_of=out_of)
     sampler, served = Sampler(source, members, redactor), None
     if result.policy:  # its result says what it does, and what follows is about coverage

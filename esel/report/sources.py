@@ -26,11 +26,12 @@ class Source(ABC):
     checkable = True  # a 1 means a right answer, and not a win over some rival
     notes: Sequence[str] = ()
     key_variables: Sequence[str] = ()
-    copies: Collection[str] = ()  # the ids of tasks that only repeat another, for its trials or its weight
+    copies: Collection[str] = ()  # the ids of a table's tasks that repeat another. A live run's copies share an id.
 
     def own(self, columns: Indices) -> Indices:
         """The columns that are tasks of the user's, and not copies."""
-        return columns[[self.problem.tasks[column].id not in self.copies for column in columns.tolist()]]
+        named = ((column, self.problem.tasks[column].id) for column in columns.tolist())
+        return columns[[name not in self.copies and self.problem.columns[name][0] == column for column, name in named]]
 
     @abstractmethod
     def outcomes(self, rows: Rows, columns: Indices) -> Cells:
