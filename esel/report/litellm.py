@@ -6,6 +6,7 @@ from typing import Any
 
 import yaml
 
+from esel.core.inputs.request_settings import LIMITS
 from esel.store.details import Deployment
 
 HEADER = """\
@@ -49,6 +50,8 @@ def _entry(member: Deployment, address: str) -> dict[str, Any]:
         "api_key": f"os.environ/{member.api_key_env}" if member.api_key_env else NO_KEY,
         "extra_body": member.sampling or {},
     }
+    if len(unused := set(LIMITS) - (member.sampling or {}).keys()) == 1:  # a caller's would go beside the member's own
+        parameters["additional_drop_params"] = list(unused)
     if member.headers:
         parameters["extra_headers"] = {header["name"]: f"os.environ/{header['env']}" for header in member.headers}
     # LiteLLM has no prices for this provider, and its budgets would never bind.

@@ -87,6 +87,7 @@ def test_litellm_is_given_each_members_prices_and_headers(project):
     costs = {"input_cost_per_token": 2e-6, "output_cost_per_token": 8e-6, "cache_read_input_token_cost": 5e-7}
     assert entry["litellm_params"].items() >= costs.items()
     assert entry["litellm_params"]["extra_headers"] == {"api-key": "os.environ/AZURE_API_KEY"}
+    assert entry["litellm_params"]["additional_drop_params"] == ["max_completion_tokens"]
 
 
 def test_no_key_reaches_anything_that_is_shared(varied, endpoint):
@@ -174,7 +175,8 @@ def test_litellm_serves_each_member_with_its_exact_settings(varied, endpoint, tm
             wait_until(listening, 300)
             for member in [*run.deployments, local]:
                 messages = member.example["messages"]
-                body = json.dumps({"model": member.name, "messages": messages}).encode()
+                limit = {"max_completion_tokens": 999} if "max_tokens" in member.sampling else {}
+                body = json.dumps({"model": member.name, "messages": messages, **limit}).encode()
                 headers = {"Content-Type": "application/json", "Authorization": f"Bearer {SHAPED}"}
                 request = Request(f"http://127.0.0.1:{port}/v1/chat/completions", body, headers)
                 with build_opener(ProxyHandler({})).open(request, timeout=60) as reply:
