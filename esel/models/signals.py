@@ -6,6 +6,7 @@ A run and the server both read them here, so that what is served is what was mea
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import reduce
 from typing import Any, Self
 
 from esel.core.calls import Answer, Messages
@@ -61,7 +62,7 @@ class Checker(Grader):
     def __init__(self, config: Rule | Custom, setup: Setup, tasks: Sequence[Record], place: str) -> None:
         grader, judge = setup.config.grader, setup.config.judge
         keys = [getattr(grader, "gold", None), getattr(grader, "solution", None), getattr(judge, "reference", None)]
-        self._hidden, self._variables = set(keys) if isinstance(config, Custom) else set(), setup.variables
+        self._hidden, self._variables = list(filter(None, keys)) if isinstance(config, Custom) else [], setup.variables
         if isinstance(config, Custom) and config.timeout is None:
             config = config.model_copy(update={"timeout": CHECKER_SECONDS})
         super().__init__(config, list(map(self._shown, tasks)), setup.variables, setup.folder, place)
@@ -73,7 +74,7 @@ class Checker(Grader):
         return cls(config, setup, tasks, setup.file.place("checker")) if isinstance(config, Rule | Custom) else None
 
     def _shown(self, task: Record) -> Record:
-        return Record(task.place, {name: value for name, value in task.fields.items() if name not in self._hidden})
+        return Record(task.place, reduce(_without, self._hidden, task.fields))
 
     def on(self, task: Record) -> Self:
         """For one other task, as task 0, with the same child processes. Raises InputError if it lacks a field."""
@@ -93,6 +94,17 @@ class Checker(Grader):
     async def score(self, task: int, answer: Answer, started: Callable[[], object] = lambda: None) -> float:
         """From 0 to 1. Raises CallFailed if a child process gives no result, which counts as 0."""
         return as_verdict(await self.grade(task, answer.as_text, started))
+
+
+def _without(fields: dict[str, Any], path: str) -> dict[str, Any]:
+    """Less the field with this dotted path. Where the path goes into a list or into text, all of that is left out."""
+    kept = {}
+    for name, value in fields.items():
+        if name != path and not path.startswith(f"{name}."):
+            kept[name] = value
+        elif name != path and isinstance(value, dict):
+            kept[name] = _without(value, path[len(name) + 1 :])
+    return kept
 
 
 def as_verdict(grade: Grade) -> float:

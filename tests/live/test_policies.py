@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from aiohttp import web
 
 import esel
 from esel.core.budget import CallsPerQuery
+from esel.core.calls import Answer
 from esel.core.policy import Route
 from esel.core.result import parse_result
 from esel.selection.feedback.pair_board import PairBoard
@@ -26,6 +28,9 @@ def looks_right(reply, task):
 
 def peeks(reply, task):
     return task["gold"] in reply
+
+def lists(reply, task):
+    return sorted(task) == ["id", "question", "row"] and task["row"] == {"topic": "code"}
 
 def judge(task, a, b):
     return ("wrong" in b) - ("wrong" in a)
@@ -175,6 +180,17 @@ def test_what_cannot_work_is_refused_before_much_is_spent(topical, endpoint, set
     with pytest.raises(esel.InputError, match=message):
         topical.run()
     assert len(endpoint.calls) < len(topical.tasks) / 2
+
+
+@pytest.mark.parametrize(
+    ("gold", "fields"), [("row.key", {"row": {"key": "right"}}), ("keys.text", {"keys": [{"text": "right"}]})]
+)
+def test_a_checker_is_not_shown_a_right_answer_that_is_inside_a_field(topical, gold, fields):
+    row = {"topic": "code"} | fields.get("row", {})
+    topical.tasks = [{"id": f"t{n}", "question": f"Say #{n}", **fields, "row": row} for n in range(8)]
+    topical.config |= {"grader": {"type": "contains", "gold": gold}, "checker": "checks:lists"}
+    with closing(topical.workload().checker) as checker:
+        assert asyncio.run(checker.score(0, Answer("a reply"))) == 1
 
 
 def test_the_check_of_a_judged_committee_plays_the_knockout_that_is_served():
