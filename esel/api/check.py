@@ -36,7 +36,8 @@ def check_folder(path: Path, log: Path | None, budget: str, address: str | None)
         raise InputError(f"{path}: it made no promise, since {lack}. Choose with objective: cost or accuracy.")
     if not stored.exists():
         raise InputError(
-            f"{path}: it was not chosen from a config, so it does not say how to ask and grade its members."
+            f"{path}: it was not chosen from a config with its own tasks and prompts, so it does not say how to ask "
+            "and grade its members."
         )
     setup = read_stored_config(stored)
     if LACKING in repr(setup.config):

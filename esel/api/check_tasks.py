@@ -10,7 +10,6 @@ from typing import Any
 from esel.core.budget import Budget, Dollars
 from esel.core.errors import InputError
 from esel.core.files import claim
-from esel.core.inputs.names import canonical_ids
 from esel.core.inputs.traffic import LoggedRequest, sample_log
 from esel.core.inputs.yaml_file import YamlFile
 from esel.core.result import parse_result
@@ -42,7 +41,7 @@ def gather(run: FinishedRun, setup: Setup, log: Path | None, budget: Budget, see
     result, project = run.result, Project.of(setup)
     assert result.against_baseline
     baseline, reference = result.against_baseline.committee[0], result.reference
-    tasks = project.tasks | dict(zip(canonical_ids(list(project.tasks)), project.tasks.values(), strict=True))
+    tasks = project.tasks_by_any_id()
     with closing(Ledger.snapshot(ledger_path(run.folder))) as ledger:
         own = [
             row.id for row in ledger.selections() if row.result and parse_result(row.result).holdout == result.holdout

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from esel.api.init_output import ENDPOINT, obstacles, quoted, require_new
-from esel.core.calls import Answer
+from esel.core.calls import BYTES_A_TOKEN, Answer
 from esel.core.errors import plural
 from esel.core.files import replace_text
 from esel.core.inputs.gateways.shapes import BATCH, CHATS, OWN
 from esel.core.inputs.traffic import UNREADABLE, LoggedRequest, LogSample, ModelTraffic
 
 DAY, DAYS_A_MONTH = 86400, 30
-USUAL_LIMIT, BYTES_A_TOKEN = 1024, 4
+USUAL_LIMIT = 1024
 FEW_SESSIONS = 120  # a quarter are held out, and a verdict needs 30
 SLOWER = 1.5  # than the log, a policy may be
 PROMPT, UNNAMED = "logged", "current"

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
+from esel.core.inputs.request_settings import LIMITS
 from esel.core.outcomes import MISSED, OUTCOMES, SOLVED, UNKNOWN, Verdict
 
 
@@ -102,9 +103,12 @@ class Request:
     streams: bool = field(default=False, compare=False)  # a worker hands back its deltas, and then its response
 
 
+BYTES_A_TOKEN = 4  # of usual text, for estimates
+
+
 def reply_limit(sampling: Mapping[str, Any]) -> int:
     """In tokens; 0 if there is none."""
-    return int(max(sampling.get(key, 0) for key in ("max_tokens", "max_completion_tokens")))
+    return int(max(sampling.get(key, 0) for key in LIMITS))
 
 
 class Key(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 
 from esel.core.budget import BILLION, Money, as_dollars, as_money
 from esel.core.calls import Answer, Call, Request, Response, reply_limit
+from esel.core.inputs.request_settings import LIMITS
 from esel.models.backends.price_list import Rates, at_alibaba, listed_price, price_structure
 from esel.models.config.images import without_images
 from esel.models.config.models import ModelConfig, OpenAIConfig, Price, VllmConfig
@@ -86,7 +87,7 @@ class Pricing:
         return rates | ({"call": as_dollars(self.call)} if self.call else {})
 
     def leaves_out_reasoning(self, sampling: Mapping[str, Any]) -> bool:
-        limits = {"max_tokens", "max_completion_tokens"} & sampling.keys()
+        limits = sampling.keys() & LIMITS
         return bool(limits) and limits <= set(self.loose_limits) and not self.largest_reply
 
     def most_written(self, sampling: Mapping[str, Any]) -> int:
@@ -141,7 +142,7 @@ class Pricing:
 def _loose_limits(model: OpenAIConfig) -> tuple[str, ...]:
     name = model.model.lower()
     if ("grok" in name or "//api.x.ai/" in model.base_url) and "non-reasoning" not in name:
-        return "max_tokens", "max_completion_tokens"
+        return LIMITS
     return ("max_tokens",) if at_alibaba(model) else ()
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from esel.core.budget import Money, as_dollars
-from esel.core.calls import Answer, Call, Delta, Failure, Fault, Key, OnDelta, Response
+from esel.core.calls import BYTES_A_TOKEN, Answer, Call, Delta, Failure, Fault, Key, OnDelta, Response
 from esel.core.errors import describe
 from esel.models.roster import Roster
 from esel.models.workers import CANCELLED
@@ -20,7 +20,6 @@ from esel.serving.vitals import State, Vitals
 RETRIES = {Fault.TRANSIENT: 1, Fault.LOST: 1, Fault.THROTTLED: 5}
 THROTTLE_SECONDS = 0.05  # doubled with each 429 that names no wait
 WATCHED_CALLS = 4
-BYTES_A_TOKEN = 4
 
 
 class MemberCall:

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 
 from esel.core.calls import Answer
 from esel.core.errors import InputError
-from esel.core.inputs.names import canonical_ids
 from esel.core.inputs.templates import Template
-from esel.core.inputs.yaml_file import YamlFile
 from esel.core.policy import Decision, Read
 from esel.live.workloads.candidates import Rendering
 from esel.models.config.project import Project, Setup
@@ -46,7 +44,7 @@ class Rehearsal:
             stored = dict(ledger.ask(f"{graded} ORDER BY rowid"))
             if not stored:
                 raise InputError("the folder holds no graded replies")
-            self.held_out, tasks = any(stored.values()), _tasks_of(setup)
+            self.held_out, tasks = any(stored.values()), Project.of(setup).tasks_by_any_id()
             names = [name for name, held_out in stored.items() if held_out == self.held_out and name in tasks]
             self._tasks = {name: tasks[name] for name in names[:MOST_TASKS]}
             self._replies: dict[tuple[str, str], Graded] = {}
@@ -98,13 +96,6 @@ class Rehearsal:
         if failures and len(failures) == len(verdicts):
             raise InputError(f"it failed on every reply, and is not shown a task's right answer ({failures[-1]})")
         return [sum(unknown if each is None else each for each in found) / len(found) for unknown in (0, 1)]
-
-
-def _tasks_of(setup: Setup) -> dict[str, Task]:
-    """By their ids, as written and as a ledger has them."""
-    values = setup.file.data | {"vars": setup.variables, "k": 1}
-    tasks = Project(YamlFile(setup.folder / setup.file.path.name, values), {}).tasks
-    return tasks | dict(zip(canonical_ids(list(tasks)), tasks.values(), strict=True))
 
 
 def _ballot(setup: Setup, task: Task, answer: Answer) -> str | None:

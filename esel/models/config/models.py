@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from esel.core.inputs.request_settings import LIMITS
 from esel.core.settings import CallCost, Count, Number, Strict, Whole
 from esel.models.config.vllm_keys import decisive_options
 from esel.models.graders.custom import FunctionName
@@ -33,7 +34,7 @@ def _check_sampling(sampling: dict[str, JsonValue]) -> dict[str, JsonValue]:
             raise ValueError(f"esel sets {key!r} itself; remove it")
         if key in ("temperature", "top_p") and not number:
             raise ValueError(f"{key} must be a number")
-        if key in ("max_tokens", "max_completion_tokens") and not (type(value) is int and value > 0):
+        if key in LIMITS and not (type(value) is int and value > 0):
             raise ValueError(f"{key} must be a whole number above 0")
     return sampling
 

@@ -11,6 +11,7 @@ import jinja2
 from jinja2 import meta
 
 from esel.core.errors import InputError, suggest
+from esel.core.inputs.names import canonical_ids
 from esel.core.inputs.records import Record, read_records
 from esel.core.inputs.templates import Template
 from esel.core.inputs.weights import weights_of_records
@@ -18,7 +19,7 @@ from esel.core.inputs.yaml_file import YamlFile
 from esel.models.config.models import BaseModelConfig, ModelConfig, PromptConfig, merge_sampling
 from esel.models.config.prompts import Prompt
 from esel.models.config.schema import parse_config
-from esel.models.config.tasks import label_tasks, read_known
+from esel.models.config.tasks import Task, label_tasks, read_known
 
 
 @dataclass(frozen=True)
@@ -149,3 +150,7 @@ class Project(Setup):
         """A stored config, with the task files that its original names."""
         values = setup.file.data | {"vars": setup.variables, "k": 1}
         return cls(YamlFile(setup.folder / setup.file.path.name, values), {})
+
+    def tasks_by_any_id(self) -> dict[str, Task]:
+        """As written, and as a ledger has them."""
+        return self.tasks | dict(zip(canonical_ids(list(self.tasks)), self.tasks.values(), strict=True))

@@ -16,11 +16,10 @@ from inspect_ai.model import (
 )
 from inspect_ai.tool import ToolChoice, ToolFunction, ToolInfo
 
-from esel.core.calls import Answer, Failure, Fault, Messages, Response
+from esel.core.calls import BYTES_A_TOKEN, Answer, Failure, Fault, Messages, Response
 from esel.core.errors import InputError
 
 PROVIDER = "esel"
-BYTES_A_TOKEN = 4
 # The keys of a GenerateConfig that chat completions has, by their names there.
 SAMPLING = {
     **{key: key for key in ("max_tokens", "temperature", "top_p", "top_k", "seed", "reasoning_effort", "logit_bias")},
