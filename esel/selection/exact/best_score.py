@@ -1,15 +1,17 @@
-"""The committee whose best member has the highest mean score, by branch and bound on the members' gains."""
+"""The committee whose best member has the highest mean score."""
 
 import math
-import time
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from esel.selection.exact.instance import Integers, Question
+from esel.selection.exact.gains import SMALL_CELLS, Allowance, Whole, by_gain, search_by_gains
+from esel.selection.exact.instance import Question
 
-SCALE = 1 << 30  # scores are rounded to whole numbers, so that sums are the same on every CPU
-NODE_CELLS = 20_000  # the work of a node, apart from its cells
+if TYPE_CHECKING:
+    from esel.selection.exact.score_search import ScoreSearch
+
+SCALE = 1 << 30
 
 
 class Best(NamedTuple):
@@ -18,31 +20,35 @@ class Best(NamedTuple):
 
 
 def best_by_score(question: Question, max_cells: float = math.inf, deadline: float = math.inf) -> Best:
-    """The limits apply once there is a committee. The first to be found is greedy's."""
+    """A short search by gains, and then one with Lagrangian bounds. The limits apply once there is a committee."""
     scores = np.rint(question.scores * SCALE).astype(np.int32)
-    costs = np.zeros(len(scores)) if question.costs is None else question.costs
-    best, members, bound, cells = -1, list[int](), -1, 0
+    members, total, bound, _ = search_by_gains(question, scores, Allowance(min(max_cells, SMALL_CELLS), deadline))
+    allowance = Allowance(max_cells - SMALL_CELLS, deadline)
+    if bound > total and not allowance.is_spent:
+        with allowance.paused():
+            from esel.selection.exact.score_search import ScoreSearch  # it loads Numba
 
-    def extend(chosen: list[int], reached: Integers, rows: Integers, spare: float) -> None:
-        nonlocal best, members, bound, cells
-        total, seats = int(reached.sum(dtype=np.int64)), question.seats - len(chosen)
-        if not seats:
-            best, members = max((best, members), (total, chosen), key=lambda each: each[0])
-            return
-        raised = np.maximum(scores[rows], reached)
-        gains, ceiling = raised.sum(axis=1, dtype=np.int64) - total, int(raised.max(axis=0).sum(dtype=np.int64))
-        cells += raised.size + NODE_CELLS
-        order = np.argsort(-gains, kind="stable")
-        rows, gains = rows[order], gains[order]
-        for place, row in enumerate(rows[: len(rows) - seats + 1].tolist()):
-            if (most := min(ceiling, total + int(gains[place : place + seats].sum()))) <= best:
-                return
-            if best >= 0 and (cells > max_cells or time.monotonic() > deadline):
-                bound = max(bound, most)
-                return
-            rest = rows[place + 1 :]
-            if question.costs is None or costs[row] + np.sort(costs[rest])[: seats - 1].sum() <= spare:
-                extend([*chosen, row], np.maximum(scores[row], reached), rest, spare - costs[row])
+        search = ScoreSearch(question, scores, allowance)
+        higher, better, lower = search.best(members)
+        if higher > total:
+            total, members = higher, _first_of_equals(question, scores, search, higher, better, allowance)
+        bound = min(bound, lower)
+    return Best(members, bound / SCALE / question.n_tasks if bound > total else None)
 
-    extend([], scores[question.included].max(axis=0, initial=0), question.free, question.spare)
-    return Best(members, bound / SCALE / question.n_tasks if bound > best else None)
+
+def _first_of_equals(
+    question: Question, scores: Whole, search: "ScoreSearch", total: int, members: list[int], allowance: Allowance
+) -> list[int]:
+    """The committee with this total that a search by gains would reach first, as far as the allowance lasts."""
+    chosen, rows, reached = list[int](), question.free, scores[question.included].max(axis=0, initial=0)
+    while seats := question.seats - len(chosen):
+        rows, totals, _ = by_gain(scores, reached, rows)
+        before = int(reached.sum(dtype=np.int64))
+        for place, row in enumerate(rows.tolist()):
+            may_reach = before + (totals[place : place + seats] - before).sum() >= total
+            if row not in members and may_reach and not allowance.is_spent:
+                members = search.reaching(total, [*chosen, row], rows[place + 1 :]) or members
+            if row in members:
+                chosen, rows, reached = [*chosen, row], rows[place + 1 :], np.maximum(reached, scores[row])
+                break
+    return chosen

@@ -1,11 +1,13 @@
 """What the Numba kernels share."""
 
 from collections.abc import Callable
+from functools import cache
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir  # type: ignore[import-untyped]
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -44,6 +46,20 @@ def _popcount(context: Any, word: Any) -> Any:
 
 # LLVM's own bit count, which it vectorises with whatever the CPU has.
 popcount: Callable[[Any], int] = intrinsic(_popcount)
+
+
+@cache
+def _in_python(function: Any) -> Any:
+    if function is popcount:
+        return lambda word: int(word).bit_count()
+    code, names = function.py_func.__code__, function.py_func.__globals__
+    called = {name: names[name] for name in code.co_names if is_jitted(names.get(name)) or names.get(name) is popcount}
+    return FunctionType(code, names | {name: _in_python(each) for name, each in called.items()})
+
+
+def interpreted(function: F) -> F:
+    """A kernel and its helpers as plain Python. Only one that counts in 64 bits throughout then gives the same."""
+    return cast(F, _in_python(function))
 
 
 LANES = 8

@@ -74,7 +74,7 @@ class LagrangianSearch(ResumableWork):
 
     def _open(self, dives: int | None) -> bool:
         """Returns whether the time sufficed."""
-        for turn in range(1, (dives or OPENING_DIVES) + 1):
+        for turn in range(1, (OPENING_DIVES if dives is None else dives) + 1):
             dive = Dive(self._table, self._seats, self._nodes.pop(0), self._best[0]).run(self._deadline, DIVE_WORK)
             self._merge(-1, (dive.best, dive.members, False))
             nodes = [*self._nodes, *dive.open_nodes]

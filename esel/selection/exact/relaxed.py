@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from esel.core.outcomes import Scores
 from esel.selection.exact import coverage_kernel, theta_kernel
-from esel.selection.exact.compiled import in_place
+from esel.selection.exact.compiled import in_place, interpreted
 from esel.selection.exact.instance import Integers, Question, Words, check_bytes, pack
 from esel.selection.exact.nodes import BEST, DEPTH, IN, WORK, Statuses
 from esel.selection.exact.swaps import swap
@@ -48,10 +48,12 @@ class Relaxed(ABC):
     ceiling: int  # what all the candidates reach together
     kernel: Callable[..., None]
 
-    def __init__(self, question: Question) -> None:
+    def __init__(self, question: Question, *, compiled: bool = True) -> None:
+        """Without `compiled`, nothing is compiled until a dive, and the swaps are a few hundred times slower."""
+        self._compiled = compiled
         free, self.n_tasks, self.spare = question.free, question.n_tasks, question.spare
         scores, kept = question.scores[free], np.ones(len(free), dtype=np.bool_)
-        _drop_dominated(scores, scores.sum(axis=1), kept)
+        (_drop_dominated if compiled else interpreted(_drop_dominated))(scores, scores.sum(axis=1), kept)
         self.strongest = free[kept]
         # Under a cost limit a dominated candidate may be the only way to fill a seat.
         self.rows = self.strongest if question.costs is None else free[np.argsort(question.costs[free], kind="stable")]
@@ -74,15 +76,16 @@ class Relaxed(ABC):
         """The best that swaps find from these members, if that is above `beat`."""
         best, scratch = np.zeros(len(self.rows), dtype=np.int8), np.zeros((3, len(self.rows)), dtype=np.int64)
         table = (self.bits, self.wanted, self.n_tasks, self.costs, self.spare)
-        count = swap(*table, np.array([*members, 0]), patience, seed, beat, best, scratch, self.wanted[0].copy())
+        run = swap if self._compiled else interpreted(swap)
+        count = run(*table, np.array([*members, 0]), patience, seed, beat, best, scratch, self.wanted[0].copy())
         return count, np.flatnonzero(best == IN).tolist()
 
 
 class RelaxedCoverage(Relaxed):
     kernel = staticmethod(coverage_kernel.dive)
 
-    def __init__(self, question: Question) -> None:
-        super().__init__(question)
+    def __init__(self, question: Question, *, compiled: bool = True) -> None:
+        super().__init__(question, compiled=compiled)
         solved, wanted = question.scores[self.rows], ~question.scores[question.included].any(axis=0)
         self.bits, self.wanted = np.ascontiguousarray(pack(solved != 0).T[None]), pack(np.atleast_2d(wanted))
         width = -(-self.n_tasks // SHORTS) * SHORTS

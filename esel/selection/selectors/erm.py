@@ -5,6 +5,7 @@ without replacement; Hoeffding's inequality holds for that too.
 """
 
 import math
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -12,6 +13,9 @@ import numpy as np
 
 from esel.core.budget import sort_comparisons
 from esel.core.outcomes import SOLVED, UNKNOWN, Floats, Indices, Scores
+from esel.selection.exact.best_score import best_by_score
+from esel.selection.exact.instance import Question
+from esel.selection.exact.small import without_compiling
 from esel.selection.feedback.board import BinaryBoard, Board
 from esel.selection.feedback.pair_board import PairBoard
 from esel.selection.feedback.protocol import Asking, Ending, Exhausted
@@ -43,11 +47,6 @@ def solve(
     scores: Scores, problem: Problem, k: int, pool: Indices, slices: int = MAX_SEARCH_SLICES
 ) -> tuple[list[int], bool]:
     """The best `k` of the pool, whose scores these are, and whether that was proved."""
-    from esel.selection.exact.best_score import best_by_score
-    from esel.selection.exact.instance import Question
-    from esel.selection.exact.lagrangian import LagrangianSearch
-    from esel.selection.exact.relaxed import relaxed
-
     included = [pool.tolist().index(row) for row in problem.included]
     costs = None if problem.costs is None or problem.settings.max_cost is None else problem.costs[pool]
     spare = check_costs(costs, problem.settings.max_cost, included, k)
@@ -57,6 +56,12 @@ def solve(
         return pool[included + best.members].tolist(), best.bound is None
     # Of equally good committees the first found stays, so the search starts from those who are best alone.
     strongest = np.argsort(-scores.sum(axis=1), kind="stable")[:k].tolist()
+    may_skip_numba = not problem.pairwise and slices == MAX_SEARCH_SLICES and "numba" not in sys.modules
+    if may_skip_numba and (members := without_compiling(question, strongest)) is not None:
+        return pool[included + members].tolist(), True
+    from esel.selection.exact.lagrangian import LagrangianSearch
+    from esel.selection.exact.relaxed import relaxed
+
     found = LagrangianSearch(question, relaxed(question), strongest, math.inf, dives=slices).found()
     return pool[included + found.members].tolist(), found.bound == found.count
 
