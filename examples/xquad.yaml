@@ -1,4 +1,5 @@
-# Real questions in English and Spanish, from XQuAD. docs/benchmarks.md says how to make the two files.
+# Real questions in English and Spanish, from XQuAD. Make the two task files from the first question of every
+# paragraph, with `id` (en- or es-, and XQuAD's id), `lang`, `context`, `question` and `answers`.
 tasks: [xquad-en.jsonl, xquad-es.jsonl]
 fields:
   cluster: "{{ id[3:] }}" # en-56be... and es-56be... are one question, so they stay on one side of the split

@@ -12,14 +12,14 @@ import pytest
 import yaml
 
 from esel.core.hashing import uniform
-from tests.support import serving
+from tests.support import inspect_tasks, serving
 from tests.support.commands import invoke
 from tests.support.logs import inspect_log, lm_eval_run, write
 from tests.support.tables import random_scores
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TUTORIAL = ROOT / "docs" / "tutorial.md"
+TUTORIAL, RECIPES = ROOT / "docs" / "tutorial.md", ROOT / "docs" / "recipes.md"
 COMMITTEE = "\n## From a task file to a committee\n"
 ELSEWHERE = ("--address", "multilingual", "esel serve")  # these need a cluster, a download or a signal to stop
 
@@ -109,7 +109,55 @@ def test_the_tutorial_runs_from_the_task_file_to_a_served_policy(tmp_path, monke
     assert (status, answer["esel"]["method"]) == (200, "policy")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page) and page != TUTORIAL], ids=lambda p: p.name)
+def recipe(heading, name, url=""):
+    """Save a recipe's config under its name, with its models at this address, and return its text."""
+    text = RECIPES.read_text().partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
+    Path(name).write_text(blocks(text, "yaml")[0].replace("https://api.example.com/v1", url))
+    return text
+
+
+def run_commands(text):
+    return [invoke(*shlex.split(line, comments=True)[1:]).stdout for line in commands(text)]
+
+
+def test_the_recipe_for_code_serves_a_cascade(tmp_path, monkeypatch, endpoint, cluster):
+    """The small model gets every third problem wrong."""
+    monkeypatch.chdir(tmp_path)
+    text = recipe("A cascade for code", "code.yaml", endpoint.url)
+    task = json.loads(blocks(text, "json")[0])
+    write(Path("problems.jsonl"), [task | {"id": n, "question": f"#{n} {task['question']}"} for n in range(30)])
+
+    def reply(call):
+        wrong = call.model == "small" and re.match(r"#\d*[037] |Write", call.text)
+        return f"def double(n):\n    return {3 if wrong else 2} * n"
+
+    endpoint.script = reply
+    run_commands(text)
+    with serving.served(Path("runs/code")) as server:
+        status, answer = server.send(re.search(r"-d '(.*?)'", blocks(text, "console")[0])[1])
+    assert (status, answer["esel"]["asked"]) == (200, ["small/plain", "large/plain"])
+
+
+def test_the_recipe_for_inspect_has_a_cap_in_dollars(tmp_path, monkeypatch, endpoint):
+    monkeypatch.chdir(tmp_path)
+    text = recipe("An Inspect task under a dollar cap", "agent.yaml", endpoint.url)
+    Path("task.py").write_text(inspect_tasks.TASK.replace("SAMPLES", "10").replace("lockers", "my_agent"))
+    plan = json.loads(invoke(*shlex.split(commands(text)[0])[1:], "--json").stdout)
+    assert (plan["candidates"], plan["dollars"]["cap"]) == (["large", "small"], 20)
+
+
+def test_the_recipe_for_adapters_plans_one_turn(folder):
+    text = recipe("Twelve adapters on two GPUs", "adapters.yaml")
+    more = "".join(f"  a{n:02}: {{<<: *base, lora: adapters/{n:02}}}\n" for n in range(4, 13))
+    Path("adapters.yaml").write_text(Path("adapters.yaml").read_text().replace("prompts:", f"{more}prompts:"))
+    plan = json.loads(invoke(*shlex.split(commands(text)[0])[1:], "--json").stdout)
+    assert (plan["gpus"], [model["turn"] for model in plan["placement"]]) == (2, [1] * 12)
+    assert plan["gpu_dollars"] > 0
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if commands(page) and page not in (TUTORIAL, RECIPES)], ids=lambda page: page.name
+)
 def test_the_commands_run(page, folder, request):
     for line in commands(page):
         if line.startswith("esel run") and "--dry-run" not in line:
@@ -123,7 +171,7 @@ def test_the_python_example_runs(folder, capsys):
 
 
 def test_the_policy_example_runs(capsys):
-    exec(blocks(ROOT / "docs" / "policies.md", "python")[0], {})
+    exec(blocks(ROOT / "docs" / "python.md", "python")[1], {})
     member, answer, cost = capsys.readouterr().out.split()
     assert (member, answer) == ("large", "196")
     assert float(cost) < 0.01
@@ -137,7 +185,7 @@ def test_the_sweep_spec_runs(folder):
     assert "budgeted" in invoke("sweep", "spec.yaml").stdout
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -149,3 +197,16 @@ def test_the_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])
+
+
+def test_the_manual_is_short():
+    assert len(PAGES) <= 20
+    assert sum(len(page.read_text().split()) for page in PAGES) <= 35_000
+
+
+def test_the_source_names_only_pages_that_exist():
+    files = [file for top in ("esel", "actors", "scripts", "examples", "cluster") for file in (ROOT / top).rglob("*")]
+    texts = (file.read_text() for file in files if file.suffix in (".py", ".yaml", ".sbatch"))
+    named = {name for text in texts for name in re.findall(r"docs/([\w-]+\.md)", text)}
+    assert named
+    assert named <= {page.name for page in PAGES}

@@ -38,7 +38,7 @@ def optimum(
 
     A DataFrame or an Arrow table is read as a file would be, and the committee is then names.
 
-    It runs in this process unless `workers` or `address` asks for Ray. `docs/optimum.md` has the options.
+    It runs in this process unless `workers` or `address` asks for Ray. `docs/tables.md` has the options.
 
     >>> optimum([[1, 1, 1, 1, 0, 0], [1, 1, 0, 0, 1, 0], [0, 0, 1, 1, 0, 1]], k=2).committee
     [1, 2]

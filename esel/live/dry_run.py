@@ -75,7 +75,7 @@ class Outlook:
 
 @dataclass(frozen=True)
 class Forecast:
-    """What `esel run --dry-run` shows. `docs/costs.md` describes each field."""
+    """What `esel run --dry-run` shows. `docs/budgets.md` describes each field."""
 
     candidates: list[str]
     method: str

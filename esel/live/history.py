@@ -19,7 +19,7 @@ FOR_THE_CHECK = "40%"
 
 
 def record_choice(ledger: Ledger, selection: int, workload: Workload, result: Result, card: Scorecard | None) -> None:
-    """Inside a transaction. `docs/ledger.md` describes the record."""
+    """Inside a transaction. `docs/budgets.md` describes the record."""
     problem = workload.problem
     members = {problem.stored(each.name): workload.fingerprint(each.name) for each in result.members}
     split = [problem.settings.seed, problem.settings.holdout]

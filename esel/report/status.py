@@ -31,7 +31,7 @@ NOTHING_YET: dict[str, Any] = {
 
 
 def read_status(folder: Path) -> dict[str, Any]:
-    """The object that `--json` prints. `docs/watching.md` describes its fields."""
+    """The object that `--json` prints. `docs/report.md` describes its fields."""
     require_folder(folder)
     since, has_ledger = running_since(folder), ledger_path(folder).exists()
     with closing(Ledger.reader(ledger_path(folder))) as ledger:

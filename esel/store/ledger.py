@@ -1,4 +1,4 @@
-"""The ledger: everything that was paid for, in one SQLite file. `docs/ledger.md` describes the format.
+"""The ledger: everything that was paid for, in one SQLite file. `docs/budgets.md` describes the format.
 
 It uses a rollback journal, since WAL is unsafe on the network folders that clusters use. Opening it makes the
 opener its only writer: every transaction of an earlier one fails from then on.

@@ -1,4 +1,4 @@
-"""The ledger's tables, and the migrations between its versions. `docs/ledger.md` describes the format."""
+"""The ledger's tables, and the migrations between its versions. `docs/budgets.md` describes the format."""
 
 from esel.core.budget import BILLION
 

@@ -1,5 +1,5 @@
 # The paper's multilingual experiment: 5 models x 5 framings x 4 registers, on questions in five languages.
-# Run build_tasks.py first. docs/cluster.md says how to launch it, and where it differs from the paper.
+# Run build_tasks.py first. docs/cluster.md says how to launch it, and docs/experiments.md how it differs from the paper.
 tasks: tasks.jsonl
 fields: {cluster: source_id, group: lang} # a question's Hindi and Thai versions stay on one side of the split
 k: 3

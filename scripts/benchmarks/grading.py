@@ -1,6 +1,14 @@
-"""The built-in graders against published grades of real replies. docs/graders.md says where the files come from.
+"""The built-in graders against published grades of real replies.
 
 python scripts/benchmarks/grading.py FOLDER [DISAGREEMENTS.jsonl]
+
+FOLDER holds these files, from these GitHub repositories:
+- `mmlu-pro/*.zip`: TIGER-AI-Lab/MMLU-Pro, `eval_results/`
+- `gsm8k/example_model_solutions.jsonl`: openai/grade-school-math
+- `math-l5/*.json`: WildEval/ZeroEval, `result_dirs/math-l5/`. The grades by its rule come from ESEL_DATA.
+- `math/results-math-*.jsonl`: iiis-ai/cumulative-reasoning, `MATH/results/`
+
+The rules were adjusted on ten of the models in MMLU-Pro, on six in MATH level 5, and on the last set.
 """
 
 import asyncio

@@ -1,6 +1,15 @@
-"""The `code` and `json` graders against published grades of real replies. docs/graders.md lists the files.
+"""The `code` and `json` graders against published grades of real replies.
 
 python scripts/benchmarks/grading_agents.py FOLDER [DISAGREEMENTS.jsonl]
+
+FOLDER holds these files, from these GitHub repositories:
+- `bfcl/`: bbrowning/bfcl-vllm-results, `results/2025-11-12-harmony-fixes/`
+- `bfcl-keys/`: ShishirPatil/gorilla, the single-turn files of `possible_answer/`
+- `HumanEval.jsonl`: openai/human-eval
+- `human-eval/`: the `*_results.jsonl` of BoyuanJackChen/human-eval, chirag127/human-eval, jcanode/human-eval-test,
+  and claireeeeeeee/human-eval's `new_pair/`
+- `evalplus/`: evalplus/evalplus at 7887006, `inferenced_output/`; and MBPP's `sanitized-mbpp.json`
+- `mapcoder/`: Md-Ashraful-Pramanik/MapCoder, `final-results/`. The rules were adjusted on this set.
 """
 
 import asyncio

@@ -1,4 +1,4 @@
-"""One contract for the three backends, each inside its Ray actor. `docs/models.md` has the opt-in settings."""
+"""One contract for the three backends, each inside its Ray actor. `docs/development.md` has the opt-in settings."""
 
 import asyncio
 import os

@@ -244,7 +244,7 @@ class _Reading:
         if self._outputs and not sample.models:
             return "this has a batch's replies, and not its requests. Give the batch's input file too."
         if not sample.shape:
-            return "this is not a log that esel knows, or it has no request yet. docs/imports.md lists the kinds."
+            return "this is not a log that esel knows, or it has no request yet. docs/config.md lists the kinds."
         fault = f" The first of those cannot because {sample.fault}." if sample.fault else ""
         return f"no request is left of {plural(sample.left_out.total(), 'record')}: {sample.omissions}.{fault}"
 

@@ -1,4 +1,4 @@
-"""The config's sections for prompts, models and the judge. `docs/models.md` and `docs/judge.md` are their manuals."""
+"""The config's sections for prompts, models and the judge. `docs/models.md` and `docs/graders.md` are their manuals."""
 
 import math
 import re

@@ -1,1 +1,1 @@
-"""The provably best committee of a full table. `docs/optimum.md` explains the three methods."""
+"""The provably best committee of a full table. `docs/tables.md` explains the three methods."""

@@ -1,1 +1,1 @@
-"""Readers for what other tools write. `sources.py` tells which is which; `docs/imports.md` is their manual."""
+"""Readers for what other tools write. `sources.py` tells which is which; `docs/tables.md` is their manual."""

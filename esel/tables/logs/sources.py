@@ -131,7 +131,7 @@ def _in_folder(folder: Path, notes: list[str]) -> list[tuple[Path, str]]:
         raise InputError(f"{folder}: this is a run folder, for `esel report` and `esel export`. Give tables or logs.")
     taken = logs or {path: TABLE for path in kinds if path.suffix.lower() in SUFFIXES and path.suffix.lower() != ".txt"}
     if not taken:
-        raise InputError(f"{folder}: this folder holds no logs or tables that esel reads. See docs/imports.md.")
+        raise InputError(f"{folder}: this folder holds no logs or tables that esel reads. See docs/tables.md.")
     beside = {bfcl.results_beside(path) for path, kind in taken.items() if kind == BFCL}
     if others := [
         str(path.relative_to(folder)) for path in files if path not in taken and path.absolute() not in beside

@@ -199,8 +199,8 @@ def test_a_rate_limit_is_waited_out_and_costs_no_cell(project, endpoint, model, 
         project.run(tmp_path / "again")
 
 
-def test_every_block_of_the_providers_page_runs(project, endpoint, monkeypatch):
-    page = (Path(__file__).parents[3] / "docs" / "providers.md").read_text()
+def test_the_manuals_example_for_every_provider_runs(project, endpoint, monkeypatch):
+    page = (Path(__file__).parents[3] / "docs" / "models.md").read_text().partition("## Hosted providers")[2]
     models = yaml.safe_load("".join(re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)))
     for model in models.values():
         for name in OpenAIConfig(**model).variables().values():
@@ -212,6 +212,6 @@ def test_every_block_of_the_providers_page_runs(project, endpoint, monkeypatch):
     del project.tasks[2:], project.config["prompts"]["terse"]
     project.config |= {"models": models, "k": 1, "holdout": 0}
     endpoint.script = lambda call: "No idea."
-    assert [record.answered for record in project.run().candidates] == [2] * 9
+    assert [record.answered for record in project.run().candidates] == [2] * 8
     reasoning = next(call.body for call in endpoint.calls if "reasoning_effort" in call.body)
     assert not {"temperature", "max_tokens"} & reasoning.keys()

@@ -1,4 +1,4 @@
-"""The `vllm` backend beside `vllm serve`, on real engines. `docs/models.md` says how to run these."""
+"""The `vllm` backend beside `vllm serve`, on real engines. `docs/development.md` says how to run these."""
 
 import asyncio
 import json

@@ -1,4 +1,4 @@
-"""Woken, swapped and shared engines beside fresh ones, on real vLLM. `docs/models.md` says how to run these."""
+"""Woken, swapped and shared engines beside fresh ones, on real vLLM. `docs/development.md` says how to run these."""
 
 import asyncio
 import threading

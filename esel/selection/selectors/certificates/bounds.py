@@ -1,4 +1,4 @@
-"""Upper bounds on how many more tasks a rival committee covers than ours. `docs/certificates.md` has the argument.
+"""Upper bounds on how many more tasks a rival committee covers than ours. `docs/methods.md` has the argument.
 
 A cell that is not known to be missed counts as solved for the rival. So each bound is at least what the whole table
 would give, and it holds whichever cells were bought, in whatever order, and whichever replies are still out.
