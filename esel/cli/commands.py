@@ -8,10 +8,13 @@ from typer import Argument, Option
 
 import esel
 from esel.cli.flags import (
-    ACCURACY,
+    GUARANTEE,
+    PAPER,
+    POLICY,
     POOL,
     READING,
     SEARCHING,
+    SEED,
     SELECTING,
     Address,
     BudgetFlag,
@@ -57,7 +60,7 @@ def run(
     gpus: PlannedGpus = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Choose a committee by calling the models. The same command again resumes."""
+    """Choose a policy or a committee by calling the models. Run it again to resume."""
     settings = {"budget": budget, "schedule": schedule, "tolerance": tolerance, "objective": objective}
     if dry_run:
         with reporting(as_json):
@@ -86,7 +89,7 @@ def show_saved(result: "esel.Result", folder: Path | None, as_json: bool) -> Non
             print(f"The previous choice is in {previous}, which esel serve also takes.")
 
 
-@with_flags(SELECTING, ACCURACY, POOL, READING)
+@with_flags(SELECTING, SEED, POOL, POLICY, READING, GUARANTEE, PAPER)
 def select(
     data: Data,
     k: Annotated[
@@ -98,14 +101,13 @@ def select(
     as_json: JsonFlag = False,
     **flags: Any,
 ) -> None:
-    """Choose a committee from results that you already have."""
+    """Choose a policy or a committee from a table or from evaluation logs."""
     with reporting(as_json):
         from esel.cli import recorded
 
         table = recorded.read(data, given(flags, READING), given(flags, POOL), feedback)
-        result = recorded.select(
-            table, {"k": k, "budget": budget, **given(flags, SELECTING, ACCURACY, POOL)}, feedback, out
-        )
+        settings = given(flags, SELECTING, SEED, POOL, POLICY, GUARANTEE, PAPER)
+        result = recorded.select(table, {"k": k, "budget": budget, **settings}, feedback, out)
     show_saved(result, out, as_json)
 
 
@@ -129,7 +131,7 @@ def opt(
     show(best, as_json)
 
 
-@with_flags(ACCURACY, READING)
+@with_flags(SEED, READING, GUARANTEE)
 def audit(
     data: Annotated[list[Path], Argument(help="Files or folders of results, or one YAML config for a live audit.")],
     committee: Annotated[list[str], Option(metavar="NAME,NAME", help="A committee; repeat the flag for several.")],
@@ -145,7 +147,7 @@ def audit(
     with reporting(as_json):
         from esel.cli import recorded
 
-        values = {"method": method, **given(flags, ACCURACY), **({} if budget is None else {"budget": budget})}
+        values = {"method": method, **given(flags, SEED, GUARANTEE), **({} if budget is None else {"budget": budget})}
         live = data[0].suffix.lower() in (".yaml", ".yml")
         only_live = [] if address is None else ["address"]
         if stray := [*given(flags, READING)] if live else only_live:

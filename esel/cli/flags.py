@@ -27,8 +27,8 @@ def _names(text: str) -> Any:
 Data = Annotated[
     list[Path],
     Argument(
-        help="Files or folders: tables of results, battles, or what Inspect AI, lm-evaluation-harness, HELM, "
-        "promptfoo, PrefLib or LiveBench wrote."
+        help="Files or folders: tables of results, battles, or the logs of Inspect AI, lm-evaluation-harness, HELM, "
+        "promptfoo, SWE-bench and the others in docs/tables.md."
     ),
 ]
 JsonFlag = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
@@ -89,34 +89,42 @@ POOL = {
     "exclude": _names("Candidates to leave out, as members and as rivals."),
     "max_cost": text_flag("X", "A limit on the sum of the members' mean costs; for a policy, on a task's mean cost."),
 }
-ACCURACY = {
-    "epsilon": text_flag("E", "The error that an audit, or a method's guarantee, allows, such as 0.05."),
-    "delta": text_flag("D", "The chance that a guarantee or a certificate is wrong. [default: 0.1]"),
-    "seed": text_flag("S", "The random seed, which also picks the held-out tasks. [default: 0]"),
-}
+SEED = {"seed": text_flag("S", "The random seed, which also picks the held-out tasks. [default: 0]")}
 SELECTING = {
     "objective": text_flag("WHAT", "What to choose for: coverage (default), or a policy's accuracy or cost."),
+    "tolerance": text_flag(
+        "T",
+        "Stop once no committee can be better by more than this share, such as 0.01. With --objective cost, how far "
+        "a policy may be behind the baseline.",
+    ),
     "cost": Annotated[
         list[str] | None,
         Option(metavar="NAME=DOLLARS", help="What one call to a candidate costs; repeat the flag for each."),
     ],
+    "holdout": text_flag("H", "The share of tasks kept from the choice, to measure it on. [default: 0.25]"),
+    "schedule": text_flag("HOW", "Either rounds or async. On recorded results, both give the same."),
+    "max_rounds": text_flag("N", "Cap the rounds, each of which is one batch of queries."),
+}
+POLICY = {
     "baseline": text_flag("NAME", "What you run today, to measure a policy against. [default: the best single one]"),
     "max_latency": text_flag("TIME", "What 95% of a policy's requests must stay within, such as 3s."),
     "volume": text_flag("N", "Your requests a month, to show what a policy saves on them."),
     "negative_weights": text_flag("true|false", "Whether a vote may count against a member's answer. [default: false]"),
+}
+GUARANTEE = {
+    "epsilon": text_flag("E", "The error that an audit, or a method's guarantee, allows, such as 0.05."),
+    "delta": text_flag("D", "The chance that a guarantee or a certificate is wrong. [default: 0.1]"),
+}
+PAPER = {
     "method": text_flag(
         "M",
         "The algorithm that decides what to ask: see docs/methods.md. [default: budgeted with a budget or a "
         "tolerance, and otherwise erm, which asks everything]",
     ),
-    "tolerance": text_flag("T", "Stop once no committee can be better by more than this share, such as 0.01."),
-    "schedule": text_flag("HOW", "Either rounds or async. On recorded results, both give the same."),
     "reads": text_flag("Q", "Cap how often outcomes are read, repeats included (the paper's Q)."),
-    "holdout": text_flag("H", "The share of tasks kept from the choice, to measure it on. [default: 0.25]"),
     "constants": text_flag(
         "WHICH", "The constants of the paper's methods: those of its experiments (default) or its theorem."
     ),
-    "max_rounds": text_flag("N", "Cap the rounds, each of which is one batch of queries."),
     "max_rounds_per_step": text_flag("N", "Cap the tasks that adaptive methods draw to choose one member."),
     "minimax_rounds": text_flag("R", "How many rounds the minimax method plays."),
     "rival_weights": text_flag("NAME=W,...", "The rivals' weights for weighted-greedy. [default: equal]"),
@@ -128,6 +136,17 @@ SEARCHING = {
     "time_limit": text_flag("SECONDS", "Stop after this long, with the best committee found and a proven bound."),
     "top": text_flag("N", "Score every committee, and list the best N. [default with exhaustive: 10]"),
 }
+
+
+def _list_under(title: str, flags: dict[str, Any]) -> None:
+    """Give these flags a section of their own in `--help`."""
+    for kind in flags.values():
+        kind.__metadata__[0].rich_help_panel = title
+
+
+_list_under("For a policy", POLICY)
+_list_under("Reading the files", READING)
+_list_under("The paper's settings", GUARANTEE | PAPER)
 
 
 def with_flags(*groups: dict[str, Any]) -> Callable[[F], F]:
