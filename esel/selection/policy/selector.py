@@ -33,6 +33,7 @@ TRIAL_TASKS = 5  # that show whether a function gives costs, before the rest is 
 OPENING = 0.1  # of the budget, to ask everyone on the first tasks
 TABLES = 12  # drawn for a round
 LEAST_DEVIATION = 0.1  # added to that of each cell, so that easy tasks are not all left out
+FOR_THE_CHEAP = 0.1  # of the mean candidate's dollars, that each may have while only one is nominated
 CHEAPEST = 1 / 100  # no price counts as less than this share of the usual one
 
 
@@ -107,6 +108,10 @@ def _next_batch(
             values[imputer.rows] += usefulness / (1 + 2 * bias)
             if not bias:
                 meter.leaders = problem.rows(name for name, _ in nominated.most_common(problem.settings.k))
+                if len(nominated) == 1 and meter.prices is not None:
+                    # A router is nominated only once its cheap member has been seen enough, so those are not dropped.
+                    spent = (~open_).sum(axis=1) * prices
+                    values[spent < FOR_THE_CHEAP * spent.mean()] = values.max(axis=0) / np.sqrt(TABLES)
             if np.count_nonzero(values * open_, axis=1) @ prices >= count:
                 break
     values *= open_

@@ -152,3 +152,10 @@ def test_a_table_gives_its_texts_in_a_column_or_in_a_task_file(tmp_path, where):
         assert "--text-column" in esel_json(*command, *flags[:2], code=2)["error"]
         lacking = esel_json(*command, "--tasks", tmp_path / "some.jsonl", *flags[2:], code=2)["error"]
         assert "no text for 2 tasks of the table, such as '0'" in lacking
+
+
+def test_a_cheap_model_that_begins_badly_is_still_seen_enough_to_be_routed_to():
+    unlucky = world(8, 225, 0.3, cheap=(0.001, 1, 0.55, 0.02), dear=(0.02, 0.93))
+    result = unlucky.select(2, objective="cost", baseline="dear", budget="$3", max_call_cost=0.02, holdout=0, seed=8)
+    assert result.candidates[0].answered > 100
+    assert "cheap" in routes_of(result.policy)["code"]
