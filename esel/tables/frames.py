@@ -4,16 +4,18 @@ import io
 import zipfile
 from array import array
 from collections.abc import Iterator, MutableSequence, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from esel.core.errors import InputError, describe, suggest
-from esel.core.inputs.delimited import Row, read_delimited, tabulate
+from esel.core.inputs.delimited import Row, Rows, read_delimited, tabulate, together
 from esel.core.inputs.records import ABSENT, as_name, at_path, json_values
 from esel.core.inputs.text import read_text
 from esel.tables.arrays import check_size
@@ -21,7 +23,8 @@ from esel.tables.json_rows import flat, rows_in
 
 MAX_FILE_BYTES = 8 << 30  # unpacked
 MAX_WORKBOOK_BYTES = 1 << 30  # unpacked; a full sheet of a million rows and 15 columns is less
-BATCH_ROWS = 256  # a million rows at once would take far more room and time as Python's objects
+FEW_CELLS = 32  # are quicker to spell in Python
+BATCH_ROWS = 1024  # a million rows at once would take far more room and time as Python's objects
 SUFFIXES = (".parquet", ".pq", ".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".json", ".xlsx", ".npy", ".npz")
 
 
@@ -60,7 +63,7 @@ def open_file(path: Path, sheet: str | None, encoding: str | None, named: Sequen
         if suffix in (".npy", ".npz"):
             return _numpy(path)
         if suffix == ".xlsx":
-            return _from_rows(path, *tabulate(path, _sheet_rows(path, sheet)), unit="row")
+            return _from_rows(path, *tabulate(path, [together(_sheet_rows(path, sheet))]), unit="row")
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
@@ -90,7 +93,8 @@ def _parquet(path: Path) -> Frame:
 
     file = pq.ParquetFile(path)
     check_size(1, file.metadata.num_rows // 25, path)
-    frame = _from_arrow(path, file.read())
+    texts = [field.name for field in file.schema_arrow if field.type in (pa.string(), pa.large_string())]
+    frame = _from_arrow(path, pq.ParquetFile(path, read_dictionary=texts).read())  # each name is held only once
     # pandas stores its index last; in a wide table it holds the rows' names.
     index = [name for name in (file.schema_arrow.pandas_metadata or {}).get("index_columns", []) if name in frame.names]
     order = sorted(range(len(frame.names)), key=lambda place: frame.names[place] not in index)
@@ -134,17 +138,26 @@ def _sheet_rows(path: Path, wanted: str | None) -> list[Row]:
     return next(iter((tables or sheets).values()), [])
 
 
-def _from_rows(path: Path, header: list[str], rows: Iterator[Row], unit: str) -> Frame:
-    lines, width, cells, pieces = array("q"), len(header), [], []
-    for line, row in rows:
-        lines.append(line)
-        cells += row
-        if len(cells) > 64 * BATCH_ROWS:
-            pieces.append(pa.array(cells, pa.large_string()))
-            cells.clear()
-    joined = pa.concat_arrays([*pieces, pa.array(cells, pa.large_string())])
-    columns = [joined.take(np.arange(place, len(joined), width)).cast(pa.string()) for place in range(width)]
-    return Frame(path, header, columns, lines, unit)
+def _from_rows(path: Path, header: list[str], runs: Iterator[Rows], unit: str) -> Frame:
+    lines, width, pieces = array("q"), len(header), list[Any]()
+    columns = [[pa.array([], pa.string())] for _ in header]
+
+    def split() -> None:
+        cells = pa.concat_arrays(pieces)
+        for place, column in enumerate(columns):
+            column.append(cells.take(np.arange(place, len(cells), width)).cast(pa.string()))
+        pieces.clear()
+
+    held = 0  # rows in the pieces
+    for numbers, rows in runs:
+        lines.extend(numbers)
+        pieces.append(pa.array(list(chain.from_iterable(rows)), pa.large_string()))
+        if (held := held + len(rows)) > 16 * BATCH_ROWS:
+            held = 0
+            split()
+    if pieces:
+        split()
+    return Frame(path, header, [pa.concat_arrays(columns.pop(0)) for _ in header], lines, unit)
 
 
 def _json(path: Path, text: str, named: Sequence[str]) -> Frame:
@@ -154,41 +167,64 @@ def _json(path: Path, text: str, named: Sequence[str]) -> Frame:
             opening, unit = list(enumerate(rows_in(opening[0][1]), 1)), "item"
         except ValueError as error:
             raise InputError(f"{path}: {error}.") from None
-    lines, pieces = array("q"), dict[Any, list[Any]]()
-    items = _as_objects(f"{path}, {unit}", chain(opening, values), named, lines)
-    while rows := list(islice(items, BATCH_ROWS)):
+    lines, pieces, width = array("q"), dict[Any, list[Any]](), None
+    for rows in _batches(chain(opening, values), lines):
+        before = len(lines) - len(rows)
+        if named or not _are_flat(rows):
+            for at, line in enumerate(lines[before:]):
+                rows[at] = _as_object(f"{path}, {unit} {line}", rows[at], named, width)
+                width = width or len(rows[at])
+        width = width or next(filter(None, map(len, rows)), 0)
         for key in dict.fromkeys(chain.from_iterable(rows)):
             if key not in pieces:
-                pieces[key] = [pa.nulls(len(lines) - len(rows), pa.string())]
+                pieces[key] = [pa.nulls(before, pa.string())]
         for key, column in pieces.items():
-            column.append(_as_text([row.get(key) for row in rows]))
+            column.append(_as_text(list(map(dict.get, rows, repeat(key)))))
     return Frame(path, list(map(str, pieces)), list(map(pa.concat_arrays, pieces.values())), lines, unit)
 
 
-def _as_text(cells: list[Any]) -> Any:
-    try:
-        return pa.array(cells, pa.string())
-    except (TypeError, UnicodeError):  # there are numbers or other values among them, or half of a character
-        return pa.array([None if cell is None else as_name(cell) for cell in cells], pa.string())
-
-
-def _as_objects(
-    place: str, items: Iterator[tuple[int, Any]], named: Sequence[str], lines: MutableSequence[int]
-) -> Iterator[dict[Any, Any]]:
-    """Each item as a flat row. Its number is added to `lines`."""
-    width = 0
+def _batches(items: Iterator[tuple[int, Any]], lines: MutableSequence[int]) -> Iterator[list[Any]]:
+    """Each item's number is added to `lines`. Keeping the pairs would have the garbage collector run over and over."""
+    rows = []
     for line, item in items:
-        row = item
-        if type(item) is list:
-            row = dict(enumerate(item))
-            if lines and len(row) != width:
-                raise InputError(f"{place} {line}: {len(row)} scores, but the first has {width}.")
-        elif type(item) is not dict:
-            raise InputError(f"{place} {line}: expected an object or a list of scores.")
-        cells = flat(row) if dict in map(type, row.values()) else row
-        for name in named:
-            if (value := at_path(row, name)) is not ABSENT:
-                cells[name] = value
-        width = width or len(cells)
         lines.append(line)
-        yield cells
+        rows.append(item)
+        if len(rows) == BATCH_ROWS:
+            yield rows
+            rows = []
+    if rows:
+        yield rows
+
+
+def _are_flat(rows: list[Any]) -> bool:
+    return set(map(type, rows)) == {dict} and dict not in set(map(type, chain.from_iterable(map(dict.values, rows))))
+
+
+def _as_text(cells: list[Any]) -> Any:
+    """Each as `as_name` spells it, apart from spaces around text."""
+    kinds = set(map(type, cells)) - {NoneType}
+    if kinds <= {str}:
+        with suppress(UnicodeError):  # half of a character
+            return pa.array(cells, pa.string())
+    elif kinds <= {int, float} and len(cells) > FEW_CELLS:
+        with suppress(OverflowError):
+            numbers = np.array(cells, dtype=np.float64) + 0.0  # with no negative zero
+            sizes, blank = np.abs(numbers), np.isnan(numbers)
+            if blank.sum() == cells.count(None) and not ((sizes >= 1e9) | ((sizes < 1e-4) & (sizes > 0))).any():
+                return pa.array(numbers, mask=blank).cast(pa.string())  # beyond these, Arrow spells them otherwise
+    return pa.array([None if cell is None else as_name(cell) for cell in cells], pa.string())
+
+
+def _as_object(place: str, item: Any, named: Sequence[str], width: int | None) -> dict[Any, Any]:
+    """The item as a flat row. `width` is the first row's, unless this is the first."""
+    if type(item) is list:
+        item = dict(enumerate(item))
+        if width is not None and len(item) != width:
+            raise InputError(f"{place}: {len(item)} scores, but the first has {width}.")
+    elif type(item) is not dict:
+        raise InputError(f"{place}: expected an object or a list of scores.")
+    cells = flat(item) if dict in map(type, item.values()) else item
+    for name in named:
+        if (value := at_path(item, name)) is not ABSENT:
+            cells[name] = value
+    return cells

@@ -72,9 +72,11 @@ def joined(listings: list[Listing], reading: Reading) -> Table:
     labels = {role: np.full(len(tasks), None, dtype=object) for role in ("cluster", "group", "weight", "text")}
     cells = []
     for part, (rows, columns) in zip(listings, numbers, strict=True):
-        flat = np.broadcast_to(rows[part.rows] * len(tasks) + columns[part.columns], part.scores.shape)
+        flat = np.broadcast_to(columns[part.columns], part.scores.shape).copy()
+        flat += (rows * len(tasks))[part.rows]
         filled = ~np.isnan(part.scores)
-        scores.ravel()[flat[filled]] = part.scores[filled]
+        listed = ... if filled.all() else filled  # which spares two copies
+        scores.ravel()[flat[listed]] = part.scores[listed]
         cells.append((flat, filled))
         for key, values in extras.items():
             if (own := getattr(part, key)) is not None:

@@ -32,7 +32,7 @@ from esel.tables.guesses import (
 )
 from esel.tables.listing import TOKENS, Listing
 from esel.tables.total_rows import find_summaries
-from esel.tables.values import as_names, as_scores, is_score, without_currency
+from esel.tables.values import as_names, as_scores, decoded, is_score, without_currency
 
 LABELS = ("group", "cluster", "weight")
 MOST_FIELDS = 60  # of a row that has one score
@@ -331,8 +331,9 @@ def _wide(frame: Frame, reading: Reading, label: list[int], *, rows_are_tasks: b
     def where(index: int) -> str:
         return frame.place(index % len(frame), places[index // len(frame)])
 
-    if all(pa.types.is_string(frame.columns[place].type) for place in places):
-        scores = as_scores(pa.concat_arrays([frame.columns[place] for place in places]), reading.decimal, where)
+    columns = [decoded(frame.columns[place]) for place in places]
+    if all(pa.types.is_string(column.type) for column in columns):
+        scores = as_scores(pa.concat_arrays(columns), reading.decimal, where)
     else:
         scores = np.concatenate([scores_in(frame, place, reading) for place in places])
     names, codes = (

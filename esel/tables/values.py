@@ -34,10 +34,10 @@ def is_score(text: str) -> bool:
     return (text := _tidy(text)) in WORDS or any(number.fullmatch(text) for number in _NUMBERS.values())
 
 
-def _decoded(column: Any) -> Any:
+def decoded(column: Any) -> Any:
     """Polars gives its text as views, which few of Arrow's functions take."""
     if pa.types.is_dictionary(column.type):
-        return _decoded(column.dictionary).take(column.indices)
+        return decoded(column.dictionary).take(column.indices)
     return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column
 
 
@@ -45,7 +45,7 @@ def as_scores(
     column: Any, decimal: str | None, place: Callable[[int], str], noun: str = "score"
 ) -> NDArray[np.float64]:
     """Numbers, with NaN for a missing cell. `place` says where the cell with that index is."""
-    column = _decoded(column)
+    column = decoded(column)
     if pa.types.is_nested(column.type) or pa.types.is_temporal(column.type):
         raise InputError(f"{place(0)}: this column holds {column.type} values, not {noun}s.")
     textual = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
@@ -61,7 +61,7 @@ def as_scores(
 
 def without_currency(column: Any) -> Any:
     """Spreadsheets save a cost as "$0.12" or "0,12 €"."""
-    column = _decoded(column)
+    column = decoded(column)
     textual = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
     return pc.replace_substring_regex(column, r"[\s\p{Zs}]*\p{Sc}[\s\p{Zs}]*", "") if textual else column
 
@@ -109,7 +109,11 @@ def _spelled(encoded: Any, decimal: str | None, place: Callable[[int], str], nou
 
 def as_names(column: Any) -> tuple[list[str], NDArray[np.intp]]:
     """The distinct names, and each row's number among them. A blank is the name ""."""
-    column = _decoded(column)
+    if pa.types.is_dictionary(column.type):
+        used = column.indices.dictionary_encode(null_encoding="encode")  # in the order in which they appear
+        names, own = as_names(decoded(column.dictionary).take(used.dictionary))
+        return names, own[used.indices.to_numpy()]
+    column = decoded(column)
     if pa.types.is_nested(column.type):
         column = pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())
     typed = column.cast(pa.string()).fill_null("").dictionary_encode()

@@ -7,6 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from esel import InputError
+from esel.core.inputs.records import as_name
 from esel.tables import frames
 from esel.tables.layout import Reading
 from esel.tables.read import read_table
@@ -268,3 +269,28 @@ def test_a_fault_far_into_a_file_is_named_by_its_line(write, monkeypatch, suffix
     path = write("\n\n".join(lines if suffix == "csv" else map(json.dumps, rows)), f"t.{suffix}")
     with pytest.raises(InputError, match=f"line {line}, column 'score': 'perhaps'"):
         read_table([path], Reading())
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"), [("m,q,perhaps", ", column 'score'"), ("m,q", ": 2 cells"), ('m,"q,1', ": a quote")]
+)
+def test_lines_are_counted_through_cells_that_hold_line_breaks(write, fault, message):
+    lines = ["model,task,score", *(f'm,"q\n{n}",1' if n % 50 == 0 else f"m,q{n},0" for n in range(2000)), fault]
+    with pytest.raises(InputError, match=f"line 2042{message}"):
+        read_table([write("\n".join(lines), "t.csv")], Reading())
+
+
+@pytest.mark.parametrize("odd", [None, -0.0, 7.0, 0.1 + 0.2, 1e-7, 1e22, 2**60 + 1, 10**400, True])
+def test_a_number_in_json_is_the_same_name_whatever_is_beside_it(write, odd):
+    values = [odd, *np.random.default_rng(0).normal(0, 1000, 50).tolist(), *range(50)]
+    path = write("\n".join(json.dumps({"id": value}) for value in values), "t.jsonl")
+    (column,) = frames.open_file(path, None, None, ()).columns
+    assert column.to_pylist() == [None if value is None else as_name(value) for value in values]
+
+
+def test_names_in_parquet_keep_their_order_across_row_groups(tmp_path):
+    rows = [{"model": model, "task": f"q{task}", "score": task % 2} for model in ("b", " a", "c") for task in (3, 1, 2)]
+    pq.write_table(pa.Table.from_pylist(rows), path := tmp_path / "t.parquet", row_group_size=2)
+    table = read_table([path], Reading())
+    assert (table.candidates, [task.id for task in table.tasks]) == (["b", "a", "c"], ["q3", "q1", "q2"])
+    assert table.scores.tolist() == [[1, 1, 0]] * 3

@@ -5,7 +5,8 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import accumulate, chain, islice
+from operator import itemgetter
 from pathlib import Path
 
 from esel.core.errors import InputError
@@ -13,14 +14,26 @@ from esel.core.errors import InputError
 SEPARATORS = ",;\t|"
 SAMPLE_ROWS = 50
 OPENING_CHARACTERS = 1 << 22
+RUN_CELLS = 1 << 11  # more at once would leave the processor's cache
+PIECE_CHARACTERS = 1 << 16
 _FORMULA = re.compile(r"(?![-+]?[\d.,]+\Z)\s*[=+\-@]")
 
 Row = tuple[int, list[str]]  # the line on which it starts, and its cells
+Rows = tuple[Sequence[int], list[list[str]]]  # the same for a run of rows, which can be checked without a loop
 
 
-def read_delimited(path: Path, text: str, columns: Sequence[str] = ()) -> tuple[list[str], Iterator[Row]]:
+def read_delimited(path: Path, text: str, columns: Sequence[str] = ()) -> tuple[list[str], Iterator[Rows]]:
     """The header, and the rows below it. `columns` is the header of a file that has none."""
-    return tabulate(path, chain([(0, list(columns))] if columns else [], all_rows(path, text)), titled=not columns)
+    given: list[Rows] = [([0], [list(columns)])] if columns else []
+    return tabulate(path, chain(given, _runs(path, *_separated(path, text))), titled=not columns)
+
+
+def one_by_one(runs: Iterable[Rows]) -> Iterator[Row]:
+    return chain.from_iterable(zip(*run, strict=True) for run in runs)
+
+
+def together(rows: Sequence[Row]) -> Rows:
+    return [line for line, _ in rows], [cells for _, cells in rows]
 
 
 def inert(cell: object) -> object:
@@ -29,39 +42,60 @@ def inert(cell: object) -> object:
 
 
 def all_rows(path: Path, text: str) -> Iterator[Row]:
-    separator, text = _separated(path, text)
-    return _rows(path, text, separator)
+    return one_by_one(_runs(path, *_separated(path, text)))
 
 
 def _separated(path: Path, text: str) -> tuple[str, str]:
-    """The separator, and the text with any line that declares it left blank."""
+    """The text with any line that declares the separator left blank, and the separator."""
     csv.field_size_limit(max(csv.field_size_limit(), len(text)))
     if declared := re.match(r'"?sep=(.)"?\n', text):
-        return declared[1], text[declared.end() - 1 :]
-    return max(SEPARATORS, key=lambda separator: _fit(path, text[:OPENING_CHARACTERS], separator)), text
+        return text[declared.end() - 1 :], declared[1]
+    return text, max(SEPARATORS, key=lambda separator: _fit(path, text[:OPENING_CHARACTERS], separator))
 
 
-def _rows(path: Path, text: str, separator: str) -> Iterator[Row]:
-    # A StringIO would hold four bytes for each character.
-    lines = io.TextIOWrapper(io.BytesIO(text.encode(errors="surrogatepass")), "utf-8", "surrogatepass", "\n")
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    line = 1
-    try:
-        for cells in reader:
-            if cells and (cells[0].strip() or "".join(cells).strip()):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error:
-        raise InputError(
-            f'{path}, line {line}: a quote is not closed, or one inside a quoted cell is not doubled ("").'
-        ) from None
+def _pieces(text: str) -> Iterator[io.StringIO]:
+    """Of whole lines. One StringIO for all would hold four bytes for each character."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + PIECE_CHARACTERS) + 1 or len(text)
+        yield io.StringIO(text[start:end], "\n")
+        start = end
+
+
+def _runs(path: Path, text: str, separator: str) -> Iterator[Rows]:
+    """Without the blank rows. The rows before a fault come before its error."""
+    reader = csv.reader(chain.from_iterable(_pieces(text)), delimiter=separator, skipinitialspace=True, strict=True)
+    size, is_broken = 1, False
+    while not is_broken:
+        rows, first = list[list[str]](), reader.line_num + 1
+        try:
+            rows.extend(islice(reader, size))
+        except csv.Error:
+            is_broken = True
+        if not (rows or is_broken):
+            return
+        lines: Sequence[int] = range(first, first + len(rows) + 1)  # and last, the next row's
+        if reader.line_num >= lines[-1]:
+            lines = list(accumulate((1 + "".join(cells).count("\n") for cells in rows), initial=first))
+        if all(rows) and all(_firsts(rows)):
+            yield lines[:-1], rows
+        else:
+            yield together([row for row in zip(lines, rows, strict=False) if "".join(row[1]).strip()])
+        size = min(2 * size, 1 + RUN_CELLS // max(1, max(map(len, rows), default=1)))
+    raise InputError(
+        f'{path}, line {lines[-1]}: a quote is not closed, or one inside a quoted cell is not doubled ("").'
+    )
+
+
+def _firsts(rows: list[list[str]]) -> Iterator[str]:
+    return map(str.strip, map(itemgetter(0), rows))
 
 
 def _fit(path: Path, text: str, separator: str) -> tuple[int, int]:
     """How well this separator explains the first rows: how many agree on a width, then that width."""
     widths: Counter[int] = Counter()
     try:
-        widths.update(len(cells) for _, cells in islice(_rows(path, text, separator), SAMPLE_ROWS))
+        widths.update(len(cells) for _, cells in islice(one_by_one(_runs(path, text, separator)), SAMPLE_ROWS))
     except InputError:
         if len(text) < OPENING_CHARACTERS:  # otherwise the sample just ends inside a cell
             return 0, max(widths, default=0)
@@ -70,12 +104,14 @@ def _fit(path: Path, text: str, separator: str) -> tuple[int, int]:
     return (count if width > 1 else 0), width
 
 
-def tabulate(path: Path, rows: Iterable[Row], *, titled: bool = True) -> tuple[list[str], Iterator[Row]]:
+def tabulate(path: Path, runs: Iterable[Rows], *, titled: bool = True) -> tuple[list[str], Iterator[Rows]]:
     """Find the header below any titles, and check that every row fits it."""
-    rest = iter(rows)
-    if not (rows := list(islice(rest, SAMPLE_ROWS))):
+    rest, rows = iter(runs), list[Row]()
+    while len(rows) < SAMPLE_ROWS and (run := next(rest, None)):
+        rows += one_by_one([run])
+    if not rows:
         raise InputError(f"{path}: the file is empty.")
-    filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in rows]
+    filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in rows[:SAMPLE_ROWS]]
     usual = Counter(filled[::-1]).most_common(1)[0][0]
     start = next(place for place, count in enumerate(filled) if count >= usual or count > max(1, usual / 2))
     start = start if titled else 0
@@ -83,7 +119,13 @@ def tabulate(path: Path, rows: Iterable[Row], *, titled: bool = True) -> tuple[l
     name, count = Counter(filter(None, header)).most_common(1)[0]
     if count > 1:
         raise InputError(f"{path}, line {line}: {count} columns are called {name!r}. Rename them, or add a header row.")
-    return header, _fitted(path, header, chain(rows[start + 1 :], rest))
+
+    def fitted(run: Rows) -> Rows:
+        if set(map(len, run[1])) <= {len(header)} and header[0] not in _firsts(run[1]):
+            return run
+        return together(list(_fitted(path, header, one_by_one([run]))))
+
+    return header, map(fitted, chain([together(rows[start + 1 :])], rest))
 
 
 def _fitted(path: Path, header: list[str], rows: Iterable[Row]) -> Iterator[Row]:

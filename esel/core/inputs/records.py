@@ -10,7 +10,7 @@ from typing import Any
 from esel.core.errors import InputError, suggest
 from esel.core.hashing import digest
 from esel.core.inputs.conversations import VIEWS
-from esel.core.inputs.delimited import read_delimited
+from esel.core.inputs.delimited import one_by_one, read_delimited
 from esel.core.inputs.text import read_bytes, read_text
 
 ABSENT: Any = object()
@@ -104,7 +104,7 @@ def read_records(path: Path, encoding: str | None = None, columns: Sequence[str]
         header, rows = read_delimited(path, read_text(path, encoding), columns)
         records = [
             Record(f"{path}, line {line}", {name: cell for name, cell in zip(header, cells, strict=True) if name})
-            for line, cells in rows
+            for line, cells in one_by_one(rows)
         ]
         records = records[:-1] if _ends_in_total(records) else records
     else:
@@ -178,7 +178,7 @@ def json_values(path: Path, text: str, *, unique_keys: bool = True) -> Iterator[
     """Consecutive JSON values, however they are spread over lines. Checking `unique_keys` is for what people type."""
     decoder = json.JSONDecoder(object_pairs_hook=_unique_keys if unique_keys else None)
     start, end, line, size = 0, 0, 1, len(text)
-    while (gap := _SPACE.match(text, end)) and (end := gap.end()) < size:
+    while (end := end + 1 if text[end : end + 2] == "\n{" else _past_spaces(text, end)) < size:  # as JSON lines go on
         line, start = line + text.count("\n", start, end), end
         try:
             value, end = decoder.raw_decode(text, start)
@@ -193,6 +193,10 @@ def json_values(path: Path, text: str, *, unique_keys: bool = True) -> Iterator[
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}, line {line}: {error}.") from None
         yield line, value
+
+
+def _past_spaces(text: str, start: int) -> int:
+    return gap.end() if (gap := _SPACE.match(text, start)) else start
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
