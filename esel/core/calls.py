@@ -6,7 +6,6 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from esel.core.inputs.request_settings import LIMITS
 from esel.core.outcomes import MISSED, OUTCOMES, SOLVED, UNKNOWN, Verdict
 
 
@@ -103,6 +102,7 @@ class Request:
     streams: bool = field(default=False, compare=False)  # a worker hands back its deltas, and then its response
 
 
+LIMITS = ("max_completion_tokens", "max_tokens")  # the keys that limit a reply's tokens
 BYTES_A_TOKEN = 4  # of usual text, for estimates
 
 

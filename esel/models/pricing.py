@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from esel.core.budget import BILLION, Money, as_dollars, as_money
-from esel.core.calls import Answer, Call, Request, Response, reply_limit
-from esel.core.inputs.request_settings import LIMITS
+from esel.core.calls import LIMITS, Answer, Call, Request, Response, reply_limit
 from esel.models.backends.price_list import Rates, at_alibaba, listed_price, price_structure
 from esel.models.config.images import without_images
 from esel.models.config.models import ModelConfig, OpenAIConfig, Price, VllmConfig

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from esel.core.inputs.request_settings import LIMITS
+from esel.core.calls import LIMITS
 from esel.store.details import Deployment
 
 HEADER = """\

@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from esel.core.calls import Messages, Request
+from esel.core.calls import LIMITS, Messages, Request
 from esel.core.errors import InputError
 from esel.core.inputs.records import Record, as_name, is_blank, unpacked
-from esel.core.inputs.request_settings import LIMITS, overlaid
+from esel.core.inputs.request_settings import overlaid
 from esel.core.inputs.templates import Template
 from esel.models.backends.optional_keys import LABELS
 from esel.models.config.models import OpenAIConfig

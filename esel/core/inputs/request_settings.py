@@ -2,7 +2,8 @@
 
 from typing import Any
 
-LIMITS = ("max_completion_tokens", "max_tokens")
+from esel.core.calls import LIMITS
+
 ABOUT_TOOLS = ("tool_choice", "parallel_tool_calls")
 # With their types. Other keys could change what a call costs, or which model takes it.
 REQUEST_SETTINGS: dict[str, tuple[type, ...]] = {

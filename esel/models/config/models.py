@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from esel.core.inputs.request_settings import LIMITS
+from esel.core.calls import LIMITS
 from esel.core.settings import CallCost, Count, Number, Strict, Whole
 from esel.models.config.vllm_keys import decisive_options
 from esel.models.graders.custom import FunctionName

@@ -5,10 +5,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from esel.core.calls import Messages, Request
+from esel.core.calls import LIMITS, Messages, Request
 from esel.core.errors import InputError, suggest
 from esel.core.inputs.records import ABSENT, Record, is_blank, unpacked
-from esel.core.inputs.request_settings import LIMITS, REQUEST_SETTINGS, overlaid
+from esel.core.inputs.request_settings import REQUEST_SETTINGS, overlaid
 from esel.core.inputs.templates import Template
 from esel.models.config.images import image_parts
 from esel.models.config.models import PromptConfig, merge_sampling

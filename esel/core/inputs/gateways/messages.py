@@ -8,10 +8,10 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from esel.core.calls import Answer, Messages
+from esel.core.calls import LIMITS, Answer, Messages
 from esel.core.inputs.conversations import as_tools
 from esel.core.inputs.records import as_text, unpacked
-from esel.core.inputs.request_settings import LIMITS, REQUEST_SETTINGS
+from esel.core.inputs.request_settings import REQUEST_SETTINGS
 
 TEXTS = ("text", "input_text", "output_text", "refusal")
 THOUGHTS = ("reasoning", "thinking", "redacted_thinking")
