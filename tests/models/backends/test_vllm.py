@@ -187,6 +187,13 @@ def test_a_judge_that_thinks_has_room_to(project, keys, limit):
     assert project.workload().judge.sampling["max_tokens"] == limit
 
 
+def test_a_renamed_copy_of_gpt_oss_is_known_by_its_architecture(project):
+    (project.folder / "mine").mkdir()
+    (project.folder / "mine" / "config.json").write_text('{"model_type": "gpt_oss"}')
+    project.config |= {"grader": None, "judge": {"backend": "vllm", "model": "./mine"}}
+    assert project.workload().judge.sampling["max_tokens"] == 4096
+
+
 def test_options_for_loading_keep_a_models_answers_even_those_that_the_release_bought(project):
     def source(stored, **engine):
         project.config |= {"k": 1, "models": {"a": {"backend": "vllm", "model": "org/a", "engine": engine}}}
