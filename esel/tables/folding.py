@@ -6,7 +6,6 @@ import numpy as np
 
 from esel.core.inputs.names import canonical_name
 from esel.core.outcomes import Floats, Indices
-from esel.models.graders.ballots import spelling
 from esel.tables.table import Table
 
 MATTERS = 0.05  # of the answers that folding joins, beyond the share of identical ones that are graded differently
@@ -17,6 +16,8 @@ def folded(table: Table) -> Table:
     a vote may not see a task's own grades."""
     if table.answers is None:
         return table
+    from esel.models.graders.ballots import spelling  # which loads every grader
+
     numbers: dict[str | None, int] = {}
     raw = np.array([numbers.setdefault(each, len(numbers)) for each in table.answers.ravel().tolist()])
     spelt = [each and (canonical_name(spelling(each)) or each) for each in numbers]

@@ -12,7 +12,8 @@ class Outcomes:
     """Under binary feedback."""
 
     def __init__(self, scores: Scores) -> None:
-        self.cells: Cells = np.where(np.isnan(scores), UNKNOWN, scores).astype(np.int8)
+        self.cells: Cells = np.full(scores.shape, UNKNOWN, dtype=np.int8)
+        np.copyto(self.cells, scores, casting="unsafe", where=~np.isnan(scores))
 
     def answer(self, batch: Batch) -> Cells:
         return self.cells[batch.candidates, batch.tasks]

@@ -41,9 +41,9 @@ class ScoreSearch:
         self._offset = int(floor.sum(dtype=np.int64))
         # The coarse scores of one row must add up within 31 bits.
         shift = max(0, int(fine.max()).bit_length() - min(14, 31 - n.bit_length()))
-        by_candidate, by_task = np.zeros((3, m), dtype=np.int64), np.zeros((5, n), dtype=np.int16)
         table = fine, (fine >> shift).astype(np.int16), shift, costs[self._rows], float(question.spare)
-        self._table = ScoreTable(*table, *by_candidate, np.zeros((3, n), dtype=np.int32), *by_task)
+        scratch = [*np.zeros((3, m), np.int64), np.zeros((3, n), np.int32), *np.zeros((5, n), np.int16)]
+        self._table = ScoreTable(*table, *scratch)
         self._start = np.sort(self._table.coarse, axis=0)[-max(1, min(m, m // (self._seats + 1)))].copy()
         self._most_open = HEAP_BYTES // (NODE_BYTES + m + n)
         with allowance.paused():  # the first call compiles it

@@ -108,9 +108,10 @@ class PairBoard(Board):
         self._unknown += int((outcomes == UNKNOWN).sum() - (before == UNKNOWN).sum())
 
     def tasks_known(self) -> Indices:
-        tasks, rows, rivals, _ = self.comparisons()
         known = np.zeros_like(self.answered)
-        known[tasks, rows] = known[tasks, rivals] = True
+        for keys in self._keys:  # all at once would take several times their memory
+            items, rows = np.divmod(keys[self._store.get(keys) >= MISSED], self.m)
+            known.ravel()[items] = known[items // self.m, rows] = True
         return np.asarray(known.sum(axis=0))
 
     def _batch(self, queries: Indices) -> tuple[Batch, Indices]:
