@@ -14,7 +14,7 @@ from esel.live.history import record_choice
 from esel.live.spending.cap import SpendingCap
 from esel.live.spending.estimates import costs_for
 from esel.live.stored import stored_entries
-from esel.live.workloads.base import Workload
+from esel.live.workloads.base import Workload, own_rows
 from esel.selection.estimation import Scorecard
 from esel.selection.planner import BudgetPlanner
 from esel.selection.policy.verdict import still_stands
@@ -50,10 +50,6 @@ def finish(ledger: Ledger, workload: Workload, cap: SpendingCap, result: Result,
         cap.save()
         ledger.finish(cap.selection, json.dumps(stored.to_dict()))
         record_choice(ledger, cap.selection, workload, result, checked_on)
-
-
-def own_rows(rows: Sequence[SelectionRow], workload: Workload) -> list[SelectionRow]:
-    return [row for row in rows if (row.job, row.grader) == (workload.identity, workload.grading)]
 
 
 def open_selection(ledger: Ledger, workload: Workload, cap: SpendingCap, *, replay: bool = True) -> Opened:

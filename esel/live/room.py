@@ -3,6 +3,7 @@
 import math
 
 from esel.core.calls import Entry, Failure, Fault, Key
+from esel.live.workloads.base import own_rows
 from esel.live.workloads.from_config import ConfigWorkload
 from esel.models.backends.cuts import SMALLEST_WINDOW, prompt_cut, reply_cut
 from esel.models.backends.vllm_options import stated_window
@@ -57,7 +58,7 @@ def raised_windows(ledger: Ledger, workload: ConfigWorkload) -> dict[str, int]:
 
 def set_aside(ledger: Ledger, workload: ConfigWorkload) -> None:
     """Cut replies are unknown to the selection that bought them, and any other selection asks again."""
-    own = [row for row in ledger.selections() if (row.job, row.grader) == (workload.identity, workload.grading)]
+    own = own_rows(ledger.selections(), workload)
     if not (cut := _cut_replies(ledger, workload)):
         return
     with ledger.transaction():

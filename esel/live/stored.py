@@ -11,12 +11,12 @@ from esel.live.imported import changed_costs, without_stale_known
 from esel.live.room import raised_windows, set_aside
 from esel.live.served import as_served
 from esel.live.versions import on_its_split
-from esel.live.workloads.base import AnyWorkload, Workload
+from esel.live.workloads.base import AnyWorkload, Workload, own_rows
 from esel.live.workloads.candidates import Renderings
 from esel.live.workloads.from_config import ConfigWorkload
 from esel.live.workloads.renames import stored_names
 from esel.models.config.sources import Sources
-from esel.models.graders.text import final_answer, has_channels
+from esel.models.graders.text import final_answer, has_channels, has_newer_tags
 from esel.models.judging.prompts import CHECKING, COMPARING, bare_verdict
 from esel.store.ledger import Ledger
 
@@ -48,9 +48,7 @@ def _migrated(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
 
 
 def _is_finished(ledger: Ledger, workload: Workload) -> bool:
-    return any(
-        row.result for row in ledger.selections() if (row.job, row.grader) == (workload.identity, workload.grading)
-    )
+    return any(row.result for row in own_rows(ledger.selections(), workload))
 
 
 def _as_stored(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
@@ -95,17 +93,20 @@ def _overlong_replies(ledger: Ledger, workload: ConfigWorkload) -> dict[str, int
 
 def _as_its_selection(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
     graders = {row.grader for row in ledger.selections()}
-    if workload.grader_identity in graders and workload.grading not in graders and _reads_as_before(ledger, workload):
-        workload = workload.changed(reading="")
+    earlier = next((each for each in ("/2", "") if workload.grader_identity + each in graders), None)
+    if earlier is not None and workload.grading not in graders and _reads_as_before(ledger, workload, earlier):
+        workload = workload.changed(reading=earlier)
     if any(row.job == workload.identity for row in ledger.selections()):
         return workload
     return _on_its_schedule(ledger, _under_its_names(ledger, workload))
 
 
-def _reads_as_before(ledger: Ledger, workload: ConfigWorkload) -> bool:
-    """Whether every known and stored answer is still read as the first release read it."""
+def _reads_as_before(ledger: Ledger, workload: ConfigWorkload, reading: str) -> bool:
+    """Whether every known and stored answer is still read as it was under this earlier version of `reading`."""
     judge, entries = workload.judge and workload.judge.source, stored_entries(ledger, workload, ledger.answer_count())
     texts = [("", each.text) for each in workload.known.values()] + [(each[0], each[1].answer.text) for each in entries]
+    if reading:
+        return not any(has_newer_tags(text) for _, text in texts)
     return not any(
         has_channels(text) or (source == judge and text and not bare_verdict(final_answer(text), COMPARING + CHECKING))
         for source, text in texts

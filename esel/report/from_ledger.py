@@ -9,9 +9,8 @@ import numpy as np
 from esel.core.calls import Answer, Call, Key, PendingQuery, Query, Recorded, Request, outcome_code
 from esel.core.inputs.records import as_text
 from esel.core.outcomes import MISSED, UNASKED, Cells, Floats, Grade, Indices, Miss, parse_grade
-from esel.live.resume import own_rows
 from esel.live.transcript import Transcript
-from esel.live.workloads.base import Workload
+from esel.live.workloads.base import Workload, own_rows
 from esel.live.workloads.from_config import ConfigWorkload
 from esel.live.workloads.from_function import FunctionWorkload
 from esel.live.workloads.from_inspect import InspectWorkload

@@ -146,7 +146,9 @@ class Ledger:
             raise self._unusable(error) from None
 
     def _unwritable(self, error: sqlite3.Error) -> RunStopped:
-        return RunStopped(f"{self._path}: cannot write to the ledger ({error}). What it held is intact.")
+        lacks_locks = getattr(error, "sqlite_errorname", "").endswith("LOCK")  # SQLite says only "disk I/O error"
+        why = "its file system has no locks; mount it with them, or choose another folder" if lacks_locks else error
+        return RunStopped(f"{self._path}: cannot write to the ledger ({why}). What it held is intact.")
 
     def _unusable(self, reason: object) -> InputError:
         return InputError(

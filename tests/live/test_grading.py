@@ -76,8 +76,16 @@ def test_an_exit_a_crash_and_a_hang_cost_their_own_cells_and_replay_alike(projec
     )
 
 
-@pytest.mark.parametrize(("channel", "regraded"), [("", False), ("analysisHm.assistantfinal", True)])
-def test_an_earlier_releases_run_is_regraded_only_if_a_reply_now_reads_otherwise(project, channel, regraded):
+@pytest.mark.parametrize(
+    ("reading", "channel", "regraded"),
+    [
+        ("", "", False),
+        ("", "analysisHm.assistantfinal", True),
+        ("/2", "analysisHm.assistantfinal", False),
+        ("/2", "<mm:think>Hm.</mm:think>", True),
+    ],
+)
+def test_an_earlier_releases_run_is_regraded_only_if_a_reply_now_reads_otherwise(project, reading, channel, regraded):
     project.tasks = project.tasks[:12]
     (project.folder / "known.json").write_text(
         json.dumps([{"candidate": "m0/bare", "task": "t1", "answer": f"{channel}1"}])
@@ -86,7 +94,7 @@ def test_an_earlier_releases_run_is_regraded_only_if_a_reply_now_reads_otherwise
     project.run()
     with closing(sqlite3.connect(project.out / "ledger.sqlite")) as ledger:
         with ledger:
-            ledger.execute("UPDATE selections SET grader = ?", [project.workload().grader_identity])
+            ledger.execute("UPDATE selections SET grader = ?", [project.workload().grader_identity + reading])
         project.run()
         assert ledger.execute("SELECT count(*) FROM selections").fetchone() == (1 + regraded,)
 

@@ -137,3 +137,19 @@ def test_damage_in_the_middle_is_the_users_to_fix_and_nothing_is_bought(project,
     with pytest.raises(InputError, match=r"cannot use this ledger .*(damaged|malformed)"):
         project.run()
     assert not endpoint.calls
+
+
+WITHOUT_LOCKS = """
+import errno, fcntl, pathlib, sys, pyseccomp as seccomp
+from esel.store.ledger import Ledger
+rules = seccomp.SyscallFilter(seccomp.ALLOW)
+rules.add_rule(seccomp.ERRNO(errno.ENOSYS), "fcntl", seccomp.Arg(1, seccomp.EQ, fcntl.F_SETLK))
+rules.load()
+Ledger(pathlib.Path(sys.argv[1]))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="seccomp takes the locks away")
+def test_a_file_system_without_locks_is_named_as_the_cause(tmp_path):
+    ran = subprocess.run([sys.executable, "-c", WITHOUT_LOCKS, tmp_path / "ledger"], capture_output=True, text=True)
+    assert "its file system has no locks" in ran.stderr.splitlines()[-1]

@@ -13,13 +13,13 @@ from esel.core.errors import InputError
 from esel.core.hashing import digest
 from esel.core.outcomes import PARTIAL_CREDIT, Grade, Miss, Verdict, as_grade
 from esel.live.workloads.labels import Labelling
-from esel.models.config.sources import Sources
+from esel.models.config.sources import Sources, model_key
 from esel.models.graders.grader import Grader
 from esel.models.pricing import Pricing
 from esel.models.roster import Roster
 from esel.models.signals import Checker
 from esel.selection.problem import Problem
-from esel.store.ledger import Ledger
+from esel.store.ledger import Ledger, SelectionRow
 
 CREDIT = {Verdict.BETTER: 1.0, Verdict.TIE: 0.5, Verdict.FLIP: 0.5, Verdict.WORSE: 0.0}
 
@@ -201,6 +201,19 @@ class Workload(ABC):
         """Tasks on which to try each candidate before the real spend; the second only if the first fails."""
         return []
 
+    def _warnings_of_models(self) -> list[str]:
+        replaced = [
+            f"{name} now answers as {served}. Answers from the model that it was before are not used."
+            for name, model in self.roster.models.items()
+            if (served := self.hashes.served.get(model_key(model)))
+        ]
+        dropped = [f"Dropped {name}, which did not load. {why}" for name, why in self.dropped.items()]
+        return [*dropped, *replaced, *self.hashes.warnings]
+
+    def _require_a_ceiling(self) -> None:
+        if self.problem.dollar_cap is not None and (gaps := self.roster.price_gaps()):
+            raise InputError("\n".join(f"{gap} A budget in dollars needs it." for gap in gaps))
+
     def _require_prices_of(self, models: Iterable[str]) -> None:
         needs = self.problem.needs_costs
         if gaps := [self.roster.places[model] for model in models if not self.pricing[model].priced]:
@@ -223,6 +236,10 @@ class Workload(ABC):
     def queues_in_order(self) -> list[str]:
         """By their first candidates, and then the judge's. Renaming a model does not change its place."""
         return list(dict.fromkeys([*map(self.queue_of, range(len(self.problem.candidates))), *self.pricing]))
+
+
+def own_rows(rows: Sequence[SelectionRow], workload: Workload) -> list[SelectionRow]:
+    return [row for row in rows if (row.job, row.grader) == (workload.identity, workload.grading)]
 
 
 def as_credit(comparison: Finding, answer: Answer, against: Answer | None = None) -> Finding:

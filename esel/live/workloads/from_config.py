@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from esel.core.budget import Money
-from esel.core.calls import Answer, Call, Entry, Failure, Finding, Key, Plan, Query, reply_limit
+from esel.core.calls import BYTES_A_TOKEN, Answer, Call, Entry, Failure, Finding, Key, Plan, Query, reply_limit
 from esel.core.errors import InputError
 from esel.core.hashing import digest
 from esel.core.inputs.records import as_text, is_blank
@@ -19,11 +19,11 @@ from esel.core.outcomes import Grade, Verdict
 from esel.live.workloads.base import Workload, as_credit
 from esel.live.workloads.baseline import list_prices, with_baseline
 from esel.live.workloads.candidates import Candidates, Renderings
-from esel.live.workloads.known import BYTES_A_TOKEN, USUAL_REPLY_TOKENS, place_known, price_known
+from esel.live.workloads.known import USUAL_REPLY_TOKENS, place_known, price_known
 from esel.live.workloads.labels import Labelling
 from esel.live.workloads.scoring import feedback_of, scorer_of
 from esel.models.config.project import Project
-from esel.models.config.sources import Sources, model_key
+from esel.models.config.sources import Sources
 from esel.models.config.tasks import KnownAnswer
 from esel.models.graders.ballots import answer_ballot
 from esel.models.graders.grader import Grader
@@ -52,7 +52,7 @@ class FolderMemory:
 class ConfigWorkload(Workload):
     """Owns a project's problem, and plans the calls that settle each of its queries."""
 
-    reading = "/2"
+    reading = "/3"
 
     def __init__(
         self, path: Path | YamlFile, overrides: dict[str, object], audited: Sequence[Sequence[str]] = ()
@@ -113,18 +113,11 @@ class ConfigWorkload(Workload):
         self.known = {(row, at): each for (row, n), each in placed.items() for at in problem.columns[own[n].id]}
         if problem.settings.for_policy:
             notes += price_known(self.known, self.candidates, self.pricing)
-        replaced = [
-            f"{name} now answers as {served}. Answers from the model that it was before are not used."
-            for name, model in self.roster.models.items()
-            if (served := self.hashes.served.get(model_key(model)))
-        ]
-        dropped = [f"Dropped {name}, which did not load. {why}" for name, why in self.dropped.items()]
-        self.warnings = [*dropped, *replaced, *self.hashes.warnings, *self.labelling.warnings, *memory.warnings]
+        self.warnings = [*self._warnings_of_models(), *self.labelling.warnings, *memory.warnings]
         known = [(cell, answer.text, answer.score) for cell, answer in self.known.items()]
         requests = [(each.source, each.rendering.identity) for each in self.candidates]
         self._identify([requests, known, *filter(None, [memory.renewals])])
-        if problem.dollar_cap is not None and (gaps := self.roster.price_gaps()):
-            raise InputError("\n".join(f"{gap} A budget in dollars needs it." for gap in gaps))
+        self._require_a_ceiling()
         if problem.needs_costs:
             self._require_prices()
         self.notes = notes + [

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from esel.core.budget import Duration, as_dollars, as_money
-from esel.core.calls import Answer, Call, Entry, Failure, Finding, Key, Plan, Query, Request, reply_limit
+from esel.core.calls import LIMITS, Answer, Call, Entry, Failure, Finding, Key, Plan, Query, Request, reply_limit
 from esel.core.errors import InputError
 from esel.core.hashing import digest
 from esel.core.inputs.records import Record
@@ -33,7 +33,6 @@ from esel.store.ledger import Ledger
 
 EPISODES = "episodes"  # the source of their keys, and the kind of the ledger's pins that hold them
 PREFIX = 12  # characters of each of the two hashes that say whose a call is
-LIMITS = ("max_tokens", "max_completion_tokens")
 
 
 class EpisodeRecord(NamedTuple):
@@ -105,12 +104,10 @@ class InspectWorkload(Workload):
         helpers = {name: self.roster.callers[name].source for name in self._helpers}
         self.grader_identity = digest([self._task.fingerprint, helpers])
         self._identify([self._who, [sample.fingerprint for sample in self._samples]])
-        if problem.dollar_cap is not None and (gaps := self.roster.price_gaps()):
-            raise InputError("\n".join(f"{gap} A budget in dollars needs it." for gap in gaps))
+        self._require_a_ceiling()
         if problem.needs_costs:
             self._require_prices_of(name for name in problem.candidates if name not in (config.costs or {}))
-        dropped = [f"Dropped {name}, which did not load. {why}" for name, why in self.dropped.items()]
-        self.warnings = [*dropped, *self.hashes.warnings]
+        self.warnings = self._warnings_of_models()
 
     def without(self, dropped: Mapping[str, str]) -> Self:
         if needed := sorted(dropped.keys() & self._helpers):

@@ -4,14 +4,14 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
-from esel.core.calls import Answer, reply_limit
+from esel.core.calls import BYTES_A_TOKEN, Answer, reply_limit
 from esel.core.errors import InputError, plural, suggest
 from esel.core.inputs.names import canonical_ids, canonical_name
 from esel.live.workloads.candidates import Candidates
 from esel.models.pricing import Pricing
 from esel.selection.problem import Problem
 
-BYTES_A_TOKEN, USUAL_REPLY_TOKENS = 4, 1000
+USUAL_REPLY_TOKENS = 1000
 
 
 def place_known(

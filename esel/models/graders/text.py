@@ -61,7 +61,12 @@ def final_answer(reply: str | None) -> str:
 
 def has_channels(reply: str | None) -> bool:
     """Whether its reasoning is marked in a way that an earlier release did not know."""
-    return bool(reply and (_CHANNEL.search(reply) or _NEWER_TAG.search(reply)))
+    return bool(reply and _CHANNEL.search(reply)) or has_newer_tags(reply)
+
+
+def has_newer_tags(reply: str | None) -> bool:
+    """Those that esel 0.3 did not know."""
+    return bool(reply and _NEWER_TAG.search(reply))
 
 
 def after_marker(text: str, marker: str) -> str | None:
