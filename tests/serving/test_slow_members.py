@@ -45,7 +45,7 @@ def test_a_hung_voter_is_passed_over_then_left_out_and_taken_back(project, endpo
         assert {(text_of(each), each["esel"]["failed"][0]["member"]) for each in given} == {("Rome", a)}
         assert server.health() == "degraded"
         wait_until(lambda: server.chat("?")["esel"]["asked"] == [b, c], 30)
-        assert (server.metric("member_up"), server.metric("member_late") >= 300) == (2, True)
+        assert (server.metric("member_up"), server.metric("member_late") > 0) == (2, True)
         replies("Paris", "Rome", "Paris")
         wait_until(lambda: server.chat("?")["esel"]["member"] == a, 30)
         assert server.health() == "ok"

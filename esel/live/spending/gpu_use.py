@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from esel.store.ledger import Ledger
 
 KIND = "gpu use"  # of the ledger's pins
-NONE = (0, 0, 0, 0)
+NONE = (0.0, 0.0, 0.0, 0.0)
 
 
 class GpuUse:

@@ -7,7 +7,7 @@ cut short has a good one. Swaps improve each committee that it finds.
 import heapq
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class ScoreSearch:
         # The coarse scores of one row must add up within 31 bits.
         shift = max(0, int(fine.max()).bit_length() - min(14, 31 - n.bit_length()))
         table = fine, (fine >> shift).astype(np.int16), shift, costs[self._rows], float(question.spare)
-        scratch = [*np.zeros((3, m), np.int64), np.zeros((3, n), np.int32), *np.zeros((5, n), np.int16)]
+        scratch: list[Any] = [*np.zeros((3, m), np.int64), np.zeros((3, n), np.int32), *np.zeros((5, n), np.int16)]
         self._table = ScoreTable(*table, *scratch)
         self._start = np.sort(self._table.coarse, axis=0)[-max(1, min(m, m // (self._seats + 1)))].copy()
         self._most_open = HEAP_BYTES // (NODE_BYTES + m + n)

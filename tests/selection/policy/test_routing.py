@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 
@@ -159,3 +160,16 @@ def test_a_cheap_model_that_begins_badly_is_still_seen_enough_to_be_routed_to():
     result = unlucky.select(2, objective="cost", baseline="dear", budget="$3", max_call_cost=0.02, holdout=0, seed=8)
     assert result.candidates[0].answered > 100
     assert "cheap" in routes_of(result.policy)["code"]
+
+
+def test_a_cheap_model_that_begins_badly_is_still_asked_once_the_dear_one_stands_alone():
+    pool, calls = world(4, 300, cheap=(0.001, 1, 0.55, 0.02), dear=(0.02, 0.93)), Counter()
+
+    def solves(task, name):
+        calls[name] += 1
+        row = pool.names.index(name)
+        return esel.Outcome(pool.right[row, task] and (name == "dear" or calls[name] > 14), pool.costs[row])
+
+    options = {"objective": "cost", "budget": "$4", "max_call_cost": 0.02, "text": pool.texts.__getitem__}
+    esel.select(pool.names, range(300), 2, solves=solves, **options)
+    assert calls["cheap"] > 150

@@ -102,14 +102,14 @@ def test_where_the_settings_forbid_that_model_nothing_is_called_fit_to_ship(misl
     result = misleading.on_table(3, objective="cost", **limit)
     print_result(result)
     assert (result.verdict, result.rejected) == ("contradicted", None)
-    assert capsys.readouterr().out.startswith("Not fit to ship: ")
+    assert capsys.readouterr().out.startswith("Do not ship ")
 
 
 @pytest.mark.parametrize(("tasks", "holdout"), [(60, 0.25), (600, 0)])
 def test_nor_is_a_policy_that_too_few_held_out_tasks_have_checked(tasks, holdout, capsys):
     result = cascade_pool(tasks=tasks).on_table(3, objective="cost", holdout=holdout)
     print_result(result)
-    assert (result.verdict, capsys.readouterr().out.startswith("Chosen, but not confirmed: ")) == ("unconfirmed", True)
+    assert (result.verdict, capsys.readouterr().out.startswith("Not yet confirmed: ")) == ("unconfirmed", True)
 
 
 def test_nor_one_that_few_tasks_cannot_tell_from_a_much_better_model():
