@@ -45,7 +45,7 @@ def template_failure(error: Exception, messages: Messages) -> Failure:
 def check_system_text(messages: Messages, prompt: str) -> Failure | None:
     for message in messages:
         text = message.get("content")
-        lines = text.splitlines() if message["role"] == "system" and isinstance(text, str) else []
+        lines = text.strip().splitlines() if message["role"] == "system" and isinstance(text, str) else []
         if lines and not any(line.strip() in prompt for line in lines if line.strip()):
             return Failure(Fault.REJECTED, f"the chat template drops the system message. {MERGE_HINT}")
     return None

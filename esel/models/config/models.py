@@ -317,9 +317,9 @@ class JudgeOptions(Strict):
     orders: Literal["both", "one"] = "both"
 
     def shares_engine_with(self, model: BaseModelConfig) -> bool:
-        """Whether nothing that this section says about its model sets it apart from that one."""
-        stated = self.model_fields_set - {*JudgeOptions.model_fields, "sampling"}
-        return all(getattr(self, key) == getattr(model, key, None) for key in stated)
+        """Whether that model has all that this section says of its own, and no adapter that it does not name."""
+        stated = {*self.model_fields_set, "lora"} - {*JudgeOptions.model_fields, "sampling"}
+        return all(getattr(self, key, None) == getattr(model, key, None) for key in stated)
 
 
 class OpenAIJudge(OpenAIConfig, JudgeOptions):

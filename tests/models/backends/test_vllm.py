@@ -13,6 +13,7 @@ from esel.core.calls import Answer, Fault, Request
 from esel.core.hashing import digest
 from esel.live.stored import with_stored_sources
 from esel.models.backends import load_backend
+from esel.models.backends.chat import check_system_text
 from esel.models.backends.load_errors import cause_of
 from esel.models.config.models import OpenAIConfig, VllmConfig
 from tests.support.projects import wait_until
@@ -185,6 +186,20 @@ def test_a_failed_load_is_traced_to_the_last_real_error_in_the_log(logged, lasti
 def test_a_judge_that_thinks_has_room_to(project, keys, limit):
     project.config |= {"grader": None, "judge": {"backend": "vllm", "model": "org/judge", **keys}}
     assert project.workload().judge.sampling["max_tokens"] == limit
+
+
+@pytest.mark.parametrize(("stated", "queue"), [({}, "plain"), ({"lora": "org/tuned"}, "tuned")])
+def test_a_judge_is_a_candidates_adapter_only_if_it_names_that(project, stated, queue):
+    base = {"backend": "vllm", "model": "org/base"}
+    project.config |= {"grader": None, "judge": base | stated}
+    project.config["models"] = {"tuned": base | {"lora": "org/tuned"}, "plain": base}
+    judge = project.workload().judge
+    assert (judge.queue, judge.description.get("lora")) == (queue, stated.get("lora"))
+
+
+@pytest.mark.parametrize(("system", "is_dropped"), [("\n", False), (" ", False), ("Be brief.\n", True)])
+def test_a_blank_system_message_cannot_be_dropped(system, is_dropped):
+    assert bool(check_system_text([{"role": "system", "content": system}, *FRANCE], FRANCE[0]["content"])) == is_dropped
 
 
 def test_a_renamed_copy_of_gpt_oss_is_known_by_its_architecture(project):
