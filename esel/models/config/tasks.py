@@ -1,7 +1,6 @@
 """Labels tasks, and reads the answers that are already known."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,8 +15,6 @@ from esel.core.inputs.words import WORDS
 from esel.core.outcomes import TaskLabel
 
 Labeller = Callable[[Record], str | None]
-
-SCORES = {**WORDS, **{f"{score}{end}": float(score) for score in (0, 1) for end in ("", ".0", ",0")}}
 
 
 @dataclass(frozen=True)
@@ -84,9 +81,7 @@ def _known_answer(record: Record, scored: bool) -> Answer:
         output_tokens=int(_figure(record, "output_tokens", "tokens") or 0),
     )
     if not is_blank(score):
-        if scored and re.fullmatch(r"0?[.,]\d+|\d(\.\d+)?e-\d+", written := str(score).strip().lower()):
-            return replace(figures, score=float(written.replace(",", ".")))
-        if (value := SCORES.get(str(score).strip().lower())) not in (0, 1):
+        if not ((value := _mark(score)) in (0, 1) or (scored and 0 < value < 1)):
             allowed = "from 0 to 1" if scored else "0 or 1"
             raise InputError(f"{record.place}: the score {score!r} is not {allowed} (or true or false).")
         return replace(figures, score=value)
@@ -95,8 +90,16 @@ def _known_answer(record: Record, scored: bool) -> Answer:
         raise InputError(f"{record.place}: tool_calls must be a list of calls, as chat completions has them.")
     if is_blank(text) and not calls:
         raise InputError(f"{record.place}: give an 'answer' or a 'score', or remove the row.")
-    truncated = SCORES.get(str(record.fields.get("truncated")).strip().lower()) == 1
+    truncated = _mark(record.fields.get("truncated")) == 1
     return replace(figures, text=None if is_blank(text) else str(text), tool_calls=tuple(calls), truncated=truncated)
+
+
+def _mark(written: object) -> float:
+    """A number, or a word such as yes or failed. NaN for anything else."""
+    text = str(written).strip().lower()
+    with suppress(ValueError):
+        return float(text.replace(",", "."))
+    return WORDS.get(text, math.nan)
 
 
 def _figure(record: Record, name: str, unit: str) -> float | None:
