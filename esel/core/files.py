@@ -50,7 +50,7 @@ def replacing(path: Path, *, durable: bool = True, private: bool = True) -> Iter
     except OSError as error:
         raise RunStopped(f"{path}: cannot write this file ({error.strerror or error}).") from None
     finally:
-        if draft.exists():
+        with suppress(OSError):
             draft.unlink()
 
 

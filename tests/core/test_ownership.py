@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import esel
-from esel.core.files import RUN_FILES
+from esel.core.files import RUN_FILES, replace_text
 from tests.support.releases import RELEASES, project_for
 from tests.support.reports import esel_json
 
@@ -131,3 +131,8 @@ def test_in_a_users_own_folder_only_esels_files_are_closed(tmp_path):
     mine(tmp_path / "work" / "results" / "mine.csv")
     assert run(tmp_path / "work") == run(tmp_path / "work")
     assert sorted(open_to_others(tmp_path / "work")) == ["mine.csv", "notes.txt", "results", "work"]
+
+
+def test_a_file_that_cannot_be_made_is_named_with_the_cause(tmp_path):
+    with pytest.raises(esel.RunStopped, match=r"cannot write this file \(File name too long\)"):
+        replace_text(tmp_path / f"{'x' * 250}.json", "{}")
