@@ -101,6 +101,8 @@ def read_plans(path: Path, display: StatusLine) -> list[SweepPlan]:
 
 def _plan(spec: Spec, name: str, base: Path, display: StatusLine) -> SweepPlan:
     section = spec.tables[name]
+    if section.tasks:
+        section = section.model_copy(update={"tasks": base / _expanded(str(section.tasks))})
     table = read_table([base / _expanded(each) for each in section.data], section)
     for note in table.notes:
         display.note(f"{name}: {note}")

@@ -284,3 +284,10 @@ def test_the_manuals_spec_runs(tmp_path, undrawn):
     spec["tables"]["mine"]["data"] = "solved.csv"
     points = answer(write(tmp_path, {**spec, "seeds": 1, "k": 2}))["points"]
     assert {point["series"] for point in points} == {"adaptive-greedy", "budgeted", "top-k", "test-optimum"}
+
+
+def test_a_tables_task_file_is_beside_the_spec(tmp_path):
+    spec = write(tmp_path, SMALL | {"tables": {"solved": {"data": "solved.csv", "tasks": "texts.csv"}}})
+    (tmp_path / "texts.csv").write_text("id,text\n" + "".join(f"t{n},Question {n // 20}\n" for n in range(80)))
+    (plan,) = sweep.read_plans(spec, StatusLine())
+    assert plan.whole.test.shape[1] == 20
