@@ -18,7 +18,10 @@ from esel.tables.layout import Reading
 MAX_TEXT = 2000
 MAX_ANSWER = 200
 TRUTHS = ("true", "false", "yes", "no")  # the only words that Inspect's own metrics take
-_CONNECTION = re.compile(r"(?i)^api|headers$|timeout$|retries$|connections$|^cache$|^batch$|^organization$")
+_CONNECTION = re.compile(
+    r"(?i)^api|headers$|timeout$|retries$|connections$|^cache$|^batch$|^organization$"
+    r"|secret|credentials?$|access_?key|session_?token$"
+)
 
 
 @dataclass(slots=True)

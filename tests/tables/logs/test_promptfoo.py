@@ -54,6 +54,7 @@ def test_promptfoo_version_2(tmp_path):
 
 def test_a_providers_settings_come_from_the_config_without_its_key(tmp_path):
     config = {"temperature": 0.7, "apiKey": "hidden", "apiBaseUrl": "http://127.0.0.1:1/v1"}
+    config |= dict.fromkeys(["sessionToken", "accessKeyId", "secretAccessKey", "credentials"], "hidden")
     results = [promptfoo_result(column, name, 0, "pass") for column, name in enumerate("ab")]
     log = {
         "evalId": "e",
