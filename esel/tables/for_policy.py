@@ -15,8 +15,9 @@ def for_policy(table: Table, settings: Settings, feedback: str | None) -> tuple[
     if table.battles is None and feedback != "pairwise":
         if (found := table.feedback(feedback)) != "pairwise":
             return table, found
-        if np.nanmin(table.scores) >= 0 and np.nanmax(table.scores) <= 1:
-            return table, "score"
+        credited = table.under("score")
+        if np.nanmin(credited.scores) >= 0 and np.nanmax(credited.scores) <= 1:
+            return credited, "score"
     if (name := settings.baseline) is None:
         raise InputError(
             f"objective: {settings.objective} needs scores from 0 to 1, and these only say which reply is better. Give "

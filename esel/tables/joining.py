@@ -19,7 +19,7 @@ from esel.core.outcomes import TaskLabel
 from esel.tables.arrays import check_filled, check_size, is_binary
 from esel.tables.copies import with_trials
 from esel.tables.layout import Reading
-from esel.tables.listing import FIGURES, TOKENS, Listing
+from esel.tables.listing import FIGURES, TASK_LABELS, TOKENS, Listing, numbered
 from esel.tables.table import Table
 
 COMMON_TEXT = 0.2  # of the tasks; a text that more of them share is an instruction, and not their own
@@ -60,7 +60,7 @@ def joined(listings: list[Listing], reading: Reading) -> Table:
         listings, originals = with_trials(listings, each=reading.trials == "each" if reading.trials else right_or_wrong)
     candidates: dict[str, int] = {}
     tasks: dict[str, int] = {}
-    numbers = [(_numbered(part.candidates, candidates), _numbered(part.tasks, tasks)) for part in listings]
+    numbers = [(numbered(part.candidates, candidates), numbered(part.tasks, tasks)) for part in listings]
     check_size(len(candidates), len(tasks), "The table")
     check_filled(len(candidates), len(tasks), sum(part.scores.size for part in listings), "The table")
     scores = np.full((len(candidates), len(tasks)), np.nan)
@@ -69,7 +69,7 @@ def joined(listings: list[Listing], reading: Reading) -> Table:
         for key, blank in (*((key, np.nan) for key in (*FIGURES, *TOKENS)), ("answers", None))
         if any(getattr(part, key) is not None for part in listings)
     }
-    labels = {role: np.full(len(tasks), None, dtype=object) for role in ("cluster", "group", "weight", "text")}
+    labels = {role: np.full(len(tasks), None, dtype=object) for role in TASK_LABELS}
     cells = []
     for part, (rows, columns) in zip(listings, numbers, strict=True):
         flat = np.broadcast_to(columns[part.columns], part.scores.shape).copy()
@@ -78,9 +78,11 @@ def joined(listings: list[Listing], reading: Reading) -> Table:
         listed = ... if filled.all() else filled  # which spares two copies
         scores.ravel()[flat[listed]] = part.scores[listed]
         cells.append((flat, filled))
+        # A row with no score, such as that of a call that failed, tells only of a cell that has none.
+        told = ... if listed is ... else filled | np.isnan(scores.ravel()[flat])
         for key, values in extras.items():
             if (own := getattr(part, key)) is not None:
-                values.ravel()[flat] = own
+                values.ravel()[flat[told]] = np.broadcast_to(own, flat.shape)[told]
         for role, names in part.labels.items():
             named = np.array([bool(name) for name in names])
             labels[role][columns[named]] = np.array(names, dtype=object)[named]
@@ -110,10 +112,11 @@ def _task_labels(ids: list[str], labels: dict[str, NDArray[np.object_]], origina
     if originals:
         clusters = [cluster or originals.get(task, task) for task, cluster in zip(ids, clusters, strict=True)]
     tasks = list(map(TaskLabel, ids, clusters, labels["group"]))
-    if not (counts := Counter(filter(None, labels["text"].tolist()))):
+    texts = [content or text for content, text in zip(labels["content"].tolist(), labels["text"].tolist(), strict=True)]
+    if not (counts := Counter(filter(None, texts))):
         return tasks
     most = max(2, COMMON_TEXT * len(tasks))
-    return join_twins(tasks, [text if counts[text] <= most else None for text in labels["text"].tolist()])
+    return join_twins(tasks, [text if counts[text] <= most else None for text in texts])
 
 
 def _weights(weights: NDArray[np.object_], tasks: list[TaskLabel]) -> NDArray[np.float64] | None:
@@ -130,10 +133,6 @@ def _are_own_answers(answers: NDArray[np.object_], scores: NDArray[np.float64]) 
     first = known.argmax(axis=0), columns
     differ = (known & (answers != answers[first])).any() or not (known & (scores != scores[first])).any()
     return bool(differ and answers.astype(np.bool_).any())
-
-
-def _numbered(names: list[str], numbers: dict[str, int]) -> NDArray[np.intp]:
-    return np.array([numbers.setdefault(name, len(numbers)) for name in names], dtype=np.intp)
 
 
 def _check_agreement(
@@ -200,7 +199,7 @@ def _twins(names: list[str], known: NDArray[np.bool_], listings: list[Listing]) 
 
 def _renamed(part: Listing, names: dict[str, str]) -> Listing:
     distinct: dict[str, int] = {}
-    rows = _numbered([names.get(each, each) for each in part.candidates], distinct)
+    rows = numbered([names.get(each, each) for each in part.candidates], distinct)
     return replace(part, candidates=list(distinct), rows=rows[part.rows])
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -210,8 +210,12 @@ def _add_answers(listing: Listing, frame: Frame, reading: Reading, taken: list[i
         is_float = pa.types.is_floating(frame.columns[answer[0]].type)
         listing.answers = np.array(["" if is_float and name == "nan" else name for name in names], dtype=object)[codes]
     if seconds and seconds[0] not in taken:
-        with nullcontext() if reading.seconds_column else suppress(InputError):
-            listing.seconds = scores_in(frame, seconds[0], reading)
+        try:
+            listing.seconds = _amounts_in(frame, seconds[0], reading, "time")
+        except InputError as error:
+            if reading.seconds_column:
+                raise
+            listing.notes.append(f"The column {frame.names[seconds[0]]!r} is not used as the calls' times. {error}")
 
 
 def _add_signals(listing: Listing, frame: Frame, reading: Reading, taken: list[int]) -> None:

@@ -12,6 +12,7 @@ from esel.core.outcomes import Floats, Indices
 
 FIGURES = "costs", "seconds", "signals", "signal_costs"  # that a cell may have beside its score
 TOKENS = "input_tokens", "output_tokens"
+TASK_LABELS = "cluster", "group", "weight", "text", "content"  # the last is a log's digest of the whole task
 
 
 @dataclass
@@ -32,7 +33,7 @@ class Listing:
     input_tokens: Floats | None = None
     output_tokens: Floats | None = None
     trials: Indices | None = None  # where a cell may have several scores, the rank of each
-    labels: dict[str, list[str]] = field(default_factory=dict)  # each task's group, cluster, weight and text
+    labels: dict[str, list[str]] = field(default_factory=dict)  # for each task, by a name in TASK_LABELS
     notes: list[str] = field(default_factory=list)
     named_after: Path | None = None  # the file, where nothing in it names its one candidate
 
@@ -44,3 +45,8 @@ class Listing:
             if (values := getattr(self, key)) is not None
         }
         return replace(self, place=lambda index: self.place(int(places[index])), trials=None, **arrays)
+
+
+def numbered(names: list[str], numbers: dict[str, int]) -> Indices:
+    """Each name's number. A new one is given the next."""
+    return np.array([numbers.setdefault(name, len(numbers)) for name in names], dtype=np.intp)

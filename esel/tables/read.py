@@ -15,8 +15,9 @@ import pyarrow as pa
 from esel.core.errors import InputError
 from esel.core.files import replacing
 from esel.core.inputs.delimited import inert
+from esel.core.outcomes import Floats
 from esel.core.ownership import PARQUET_MARK
-from esel.tables.arrays import is_binary
+from esel.tables.arrays import neither_0_nor_1
 from esel.tables.battles_to_scores import settle_battles
 from esel.tables.copies import weighted
 from esel.tables.frames import Frame, Matrix, open_file
@@ -39,7 +40,11 @@ LAYOUT_FLAGS = (
     "score_column",
     "cost_column",
     "answer_column",
+    "seconds_column",
     "weight_column",
+    "signal_column",
+    "signal_cost_column",
+    "sheet",
     "transpose",
     "rows",
 )
@@ -62,6 +67,8 @@ def read_recorded(paths: Sequence[Path], reading: Reading, narrow: Callable[[Tab
     elections = [path for path, kind in sources.items() if kind == PREFLIB]
     if not files:
         _check_unused(reading, LAYOUT_FLAGS, "a log's own layout says which is which; --metric picks the score")
+    if not (files or reading.tasks):
+        _check_unused(reading, ["text_column"], "a log has its tasks' own texts. For others, give --tasks")
     if not logs:
         _check_unused(reading, ["metric", "filter"], "it is for evaluation logs. In a table, use --score-column")
     logged, texts = read_elections(elections), Texts()
@@ -135,7 +142,7 @@ def _adjusted(table: Table, reading: Reading) -> Table:
             table = replace(table, notes=[*table.notes, note])
         scores = np.where(missing, np.nan, passed)
     elif reading.lower_is_better:
-        scores = 1 - scores if is_binary(scores) else 0 - scores
+        scores = _reversed(scores)
     table = replace(table, scores=scores)
     if reading.missing == "unknown" or not (gaps := table.gaps()):
         return table
@@ -147,6 +154,16 @@ def _adjusted(table: Table, reading: Reading) -> Table:
     else:
         rows = rows[~missing.any(axis=1)]
     return table.without_gaps(rows, columns, reading.missing)
+
+
+def _reversed(scores: Floats) -> Floats:
+    """Shares stay shares, and so do marks of 0 and 1 with some strays, which must still be seen as strays."""
+    if not (odd := np.count_nonzero(neither_0_nor_1(scores))):
+        return 1 - scores
+    distinct = np.unique(known := scores[~np.isnan(scores)])
+    are_shares, are_marks = distinct[0] >= 0 and distinct[-1] <= 1, 2 * odd < known.size and 0 in distinct
+    keeps_order = np.diff(1 - distinct).all()  # rounding would make very small ones equal
+    return 1 - scores if (are_shares or are_marks) and keeps_order else 0 - scores
 
 
 def write_long(table: Table, path: Path) -> int:
@@ -172,8 +189,7 @@ def write_long(table: Table, path: Path) -> int:
     for role in ("group", "cluster"):
         if any(names := [getattr(task, role) for task in table.tasks]):
             content[role] = pa.array(names, pa.string()).take(columns)
-    if table.requests:
-        texts = table.request_texts()
+    if battles is None and (texts := table.request_texts()):
         content["text"] = pa.array([texts.get(task.id) for task in table.tasks], pa.string()).take(columns)
     beside = {"cost": table.costs, "answer": table.answers, "seconds": table.seconds, "signal": table.signals}
     for name, values in {**beside, "signal_cost": table.signal_costs, **table.tokens}.items():

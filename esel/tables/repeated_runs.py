@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from esel.tables.listing import FIGURES, TOKENS, Listing
+from esel.tables.listing import FIGURES, TOKENS, Listing, numbered
 
 _RUN = re.compile(r"(?i)#\d+$|[-_./ ](?:run|seed|rep|repeat|trial)[-_= ]?\d+$")
 
@@ -35,9 +35,6 @@ def merged(listings: list[Listing]) -> Listing:
                 for part, each in zip(listings, own, strict=True)
             ]
         )
-
-    def numbered(names: list[str], numbers: dict[str, int]) -> Any:
-        return np.array([numbers.setdefault(name, len(numbers)) for name in names], dtype=np.intp)
 
     rows = together(lambda part: numbered([_RUN.sub("", name) for name in part.candidates], candidates)[part.rows])
     columns = together(lambda part: numbered(part.tasks, tasks)[part.columns])

@@ -91,14 +91,15 @@ def _spelled(encoded: Any, decimal: str | None, place: Callable[[int], str], nou
         decimal = next((marks[0] for marks in fits if len(marks) == 1), None)
     values = np.empty(len(texts))
     for code, text in enumerate(texts):
-        if (word := WORDS.get(text, WORDS.get(text.removesuffix(".")))) is not None:
+        word = WORDS.get(text, WORDS.get(text.removesuffix(".")))
+        if word is not None and (noun in ("score", "weight") or np.isnan(word)):  # "failed" is no cost of 0
             values[code] = word
             continue
         if decimal is None and "," in text and _AMBIGUOUS.fullmatch(text):
             raise fault(code, "could have a decimal or a thousands comma. Say which mark is decimal with --decimal.")
         mark = decimal or "."
         if not (number := _NUMBERS[mark].fullmatch(text)):
-            if is_score(text):
+            if word is None and is_score(text):
                 raise fault(code, f"does not use {mark!r} as the decimal mark, as other scores do. Use one mark.")
             allowed = "a number, true or false" if noun == "score" else "a number"
             raise fault(code, f"is not a {noun}. Write {allowed}, or leave the cell empty.")

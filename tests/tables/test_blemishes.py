@@ -165,3 +165,35 @@ def test_a_table_too_sparse_to_hold_is_refused_before_it_is_built(run):
 def test_running_out_of_memory_is_an_error_and_no_traceback(run, monkeypatch):
     monkeypatch.setattr("esel.tables.read.joined", lambda *arguments: np.empty(2**50))
     assert "limit of the memory" in run("model,task,score", cells(np.eye(2)), "-k", 1, code=2)["error"]
+
+
+def shares(*bases):
+    return [(f"m{row}", task, base + task % 7 / 50) for row, base in enumerate(bases) for task in range(40)]
+
+
+@pytest.mark.parametrize("flags", [("--feedback", "score"), ("--objective", "accuracy")])
+def test_a_share_of_errors_is_partial_credit_the_other_way_round(run, flags):
+    asked = ("-k", 1, "--holdout", 0, *flags)
+    result = run("model,task,error_rate", shares(0.6, 0.1), "--lower-is-better", *asked)
+    assert (result["committee"], result["feedback"]) == (["m1"], "score")
+    assert result["value"] == pytest.approx(1 - np.mean([score for *_, score in shares(0.1)]))
+
+
+def test_a_stray_mark_is_named_where_lower_is_better_too(run):
+    rows = [("m0", 0, 2), *cells(random_table(0, 4, 50) | random_table(1, 4, 50) | random_table(2, 4, 50))[1:]]
+    error = run("model,task,errors", rows, "-k", 2, "--lower-is-better", code=2)["error"]
+    assert "All but 1 of the 200 scores" in error
+    assert "'m0' on the task '0'" in error
+
+
+def test_losses_too_small_to_take_from_one_keep_their_order(run):
+    rows = [(name, task, loss * (task + 1)) for name, loss in (("a", 2e-30), ("b", 1e-30)) for task in range(20)]
+    assert run("model,task,loss", rows, "-k", 1, "--lower-is-better")["committee"] == ["b"]
+
+
+@pytest.mark.parametrize("flags", [(), ("--baseline", "m0")])
+def test_a_policy_counts_a_missing_share_as_no_credit(run, flags):
+    rows, asked = shares(0.1, 0.6), ("-k", 1, "--objective", "accuracy", "--holdout", 0, *flags)
+    result = run("model,task,score", rows[:-1], "--missing", "miss", *asked)
+    assert result["feedback"] == "score"
+    assert result["value"] == run("model,task,score", [*rows[:-1], ("m1", 39, 0)], *asked)["value"]

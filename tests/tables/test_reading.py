@@ -294,3 +294,23 @@ def test_names_in_parquet_keep_their_order_across_row_groups(tmp_path):
     table = read_table([path], Reading())
     assert (table.candidates, [task.id for task in table.tasks]) == (["b", "a", "c"], ["q3", "q1", "q2"])
     assert table.scores.tolist() == [[1, 1, 0]] * 3
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_row_with_no_score_takes_nothing_from_one_that_has(write, order):
+    rows = ["a,1,1,Paris,0.5,3", "a,1,,,0,60"][::order]
+    text = "\n".join(["model,task,score,prediction,cost,seconds", *rows, "b,1,,,0.25,9", "c,1,0,Lyon,1,1"])
+    table = read_table([write(text)], Reading())
+    assert table.answers[0, 0] == "Paris"
+    assert (table.costs[:, 0].tolist(), table.seconds[:, 0].tolist()) == ([0.5, 0.25, 1], [3, 9, 1])
+
+
+@pytest.mark.parametrize(("cell", "fault"), [("failed", "is not a"), ("yes", "is not a"), ("-1", "cannot be below 0")])
+def test_a_word_or_a_mark_for_a_failure_is_no_cost_and_no_time(write, cell, fault):
+    path = write(f"model,task,score,seconds\na,1,1,2\na,2,0,{cell}\na,3,0,n/a\n")
+    for flag in ("cost_column", "seconds_column"):
+        with pytest.raises(InputError, match=f"line 3, column 'seconds': .*{fault}"):
+            cells(path, **{flag: "seconds"})
+    table = read_table([path], Reading())
+    assert table.seconds is None
+    assert any("'seconds' is not used" in note and fault in note for note in table.notes)

@@ -200,7 +200,7 @@ def _listing(name: str, part: Scored, texts: Texts) -> Listing:
         listing.input_tokens, listing.output_tokens = tokens.T
     for role, default in (("group", run.benchmark), ("cluster", "")):
         listing.labels[role] = [sample.labels.get(role, default) for sample in firsts]
-    listing.labels["text"] = [sample.content for sample in firsts]
+    listing.labels["content"] = [sample.content for sample in firsts]
     return listing
 
 

@@ -4,6 +4,7 @@ import pytest
 
 from esel.tables.logs import archive as archives
 from esel.tables.logs import inspect_ai
+from tests.support.commands import invoke
 from tests.support.logs import (
     inspect_log,
     inspect_sample,
@@ -179,3 +180,18 @@ def test_shards_are_read_only_where_they_were_not_merged(tmp_path):
         inspect_log(tmp_path / f"{name}.shards" / "0" / "part.eval", name, "CI")
     inspect_log(tmp_path / "merged.eval", "merged", "CI")
     assert rows(read(tmp_path)) == {"apart": [1, 0], "merged": [1, 0]}
+
+
+def test_a_router_reads_a_logs_questions_and_convert_keeps_them(tmp_path):
+    samples = [inspect_sample(number, "C", question=max(2, number)) for number in range(1, 5)]
+    log = inspect_log(tmp_path / "a.eval", "m", samples)
+    invoke("convert", log, "--out", tmp_path / "a.parquet")
+    for table in (read(log), read(tmp_path / "a.parquet")):
+        assert table.request_texts() == {f"quiz/{number}": f"What is {max(2, number)}?" for number in range(1, 5)}
+        assert [task.unit for task in table.tasks] == ["quiz/1", "quiz/1", "quiz/3", "quiz/4"]
+
+
+@pytest.mark.parametrize("flag", ["seconds_column", "signal_column", "signal_cost_column", "text_column", "sheet"])
+def test_a_flag_that_a_log_has_no_use_for_is_refused(tmp_path, flag):
+    refused = refusal(inspect_log(tmp_path / "a.eval", "m", "CI"), **{flag: "x"})
+    assert refused.startswith(f"--{flag.replace('_', '-')} does not apply")
