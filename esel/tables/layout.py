@@ -307,6 +307,7 @@ def _wide(frame: Frame, reading: Reading, label: list[int], *, rows_are_tasks: b
             rows_are_tasks = not frame.names[0].isdigit()
     rows_are_tasks = reading.rows == "tasks" if reading.rows else rows_are_tasks ^ reading.transpose
     roles = LABELS if rows_are_tasks else ("cost",)
+    _check_named_columns(frame, reading, roles)
     extras = {role: find_column(frame, role, reading, quiet=True) for role in roles}
     aside = {*label, *(place for places in extras.values() for place in places)}
     places = []
@@ -362,6 +363,16 @@ def _wide(frame: Frame, reading: Reading, label: list[int], *, rows_are_tasks: b
     elif extras["cost"]:
         listing.costs = _amounts_in(frame, extras["cost"][0], reading, "cost")
     return listing
+
+
+def _check_named_columns(frame: Frame, reading: Reading, roles: tuple[str, ...]) -> None:
+    """A column that is named for any other role would be taken for scores."""
+    for role in (*LABELS, "cost", "answer", "seconds", "signal", "signal_cost", *(() if reading.tasks else ["text"])):
+        if role not in roles and getattr(reading, f"{role}_column") in frame.names:
+            raise InputError(
+                f"{frame.path}: --{role.replace('_', '-')}-column does not apply to a wide table that runs this way. "
+                "Remove that column, or give the table a row for each candidate and task."
+            )
 
 
 def _check_orientation(frame: Frame, names: list[str], headings: list[str], rows_are_tasks: bool) -> None:

@@ -314,3 +314,11 @@ def test_a_word_or_a_mark_for_a_failure_is_no_cost_and_no_time(write, cell, faul
     table = read_table([path], Reading())
     assert table.seconds is None
     assert any("'seconds' is not used" in note and fault in note for note in table.notes)
+
+
+@pytest.mark.parametrize("flag", ["cost_column", "seconds_column", "signal_column", "answer_column", "text_column"])
+def test_a_named_column_of_a_wide_table_never_becomes_a_candidate(write, flag):
+    path = write("task,a,b,extra\nq1,1,0,0\nq2,0,1,1\n")
+    with pytest.raises(InputError, match=f"--{flag.replace('_', '-')} does not apply to a wide table"):
+        cells(path, **{flag: "extra"})
+    assert {name for name, _ in cells(path, group_column="extra")} == {"a", "b"}
