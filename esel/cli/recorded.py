@@ -21,9 +21,10 @@ from esel.tables.arrays import checked_scores
 from esel.tables.battles_to_scores import rankings_for_optimum
 from esel.tables.layout import Reading
 from esel.tables.logs.sources import find_sources
-from esel.tables.read import WRITERS, read_recorded, read_table, write_long
+from esel.tables.read import read_recorded, read_table
 from esel.tables.replay import misaligned_in, prepare, select_on
 from esel.tables.table import Table
+from esel.tables.write import WRITERS, write_long
 
 
 def read(

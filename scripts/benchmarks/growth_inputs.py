@@ -12,7 +12,7 @@ import pyarrow as pa
 from aiohttp import web
 from numpy.typing import NDArray
 
-from esel.tables.read import WRITERS
+from esel.tables.write import WRITERS
 from logs import write_log
 
 TOPICS, PROMPTS, WORDS_A_TOPIC = 7, 4, 40
