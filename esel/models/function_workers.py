@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import numbers
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,6 +13,7 @@ from esel.core.calls import Answer, CallId, Failure, Fault, Response
 from esel.core.errors import describe
 from esel.core.outcomes import Outcome, as_signal
 from esel.core.policy import as_ballot
+from esel.models.processes import awaited
 from esel.models.workers import TaskPool
 
 Reader = Callable[[object], float | None]
@@ -93,14 +94,10 @@ class InlineWorker:
         try:
             returned = self._function(*arguments)
             return _response(
-                self._runner.run(_wait(returned)) if inspect.isawaitable(returned) else returned, self._read
+                self._runner.run(awaited(returned)) if inspect.isawaitable(returned) else returned, self._read
             )
         except Exception as error:
             return _raised(error)
 
     def close(self) -> None:
         self._runner.close()
-
-
-async def _wait(awaitable: Awaitable[Any]) -> Any:
-    return await awaitable

@@ -153,7 +153,7 @@ def serve(descriptor: int) -> None:
 
     def called(*arguments: Any) -> Any:
         returned = function(*arguments)
-        return _portable(runner.run(_awaited(returned)) if inspect.isawaitable(returned) else returned)
+        return _portable(runner.run(awaited(returned)) if inspect.isawaitable(returned) else returned)
 
     with Connection(descriptor) as connection, asyncio.Runner() as runner, suppress(EOFError):
         try:
@@ -170,7 +170,8 @@ def serve(descriptor: int) -> None:
             connection.send(returned)
 
 
-async def _awaited(awaitable: Any) -> Any:
+async def awaited(awaitable: Any) -> Any:
+    """As the coroutine that a `Runner` needs."""
     return await awaitable
 
 

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from esel.core.calls import Answer, Messages
 from esel.core.errors import InputError
+from esel.core.inputs.conversations import text_in
 from esel.core.inputs.records import Record, as_text, is_blank, unpacked
 from esel.core.inputs.templates import Template
 from esel.core.outcomes import Grade, Verdict, as_signal
@@ -41,19 +42,13 @@ class RequestText:
         for turns in (unpacked(task.fields.get(name)) for name in self._conversations):
             for turn in turns if isinstance(turns, list) else ():
                 if isinstance(turn, dict) and turn.get("role") == "user":
-                    return _words(turn.get("content"))
+                    return text_in(turn.get("content"))
         return "\n".join(as_text(value) for name in self._fields if not is_blank(value := task.fields.get(name)))
 
     def filled(self, fields: Mapping[str, Any], turns: Messages) -> dict[str, Any]:
         """A request's fields. As in the server, its last user message stands for the first that it lacks."""
-        said = [_words(turn.get("content")) for turn in turns if turn.get("role") == "user"]
+        said = [text_in(turn.get("content")) for turn in turns if turn.get("role") == "user"]
         return {**dict(zip((name for name in self._fields if name not in fields), said[-1:], strict=False)), **fields}
-
-
-def _words(content: Any) -> str:
-    if isinstance(content, list):
-        return "\n".join(part["text"] for part in content if isinstance(part, dict) and part.get("text"))
-    return content if isinstance(content, str) else ""
 
 
 class Checker(Grader):

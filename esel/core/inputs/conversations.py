@@ -62,6 +62,13 @@ def _with_calls(turns: list[Turn]) -> list[Turn]:
     return turns
 
 
+def text_in(content: Any) -> str:
+    """A message's words, without its images or other parts."""
+    parts = content if isinstance(content, list) else [content]
+    texts = (part.get("text") if isinstance(part, dict) else part for part in parts)
+    return "\n".join(text for text in texts if text and isinstance(text, str))
+
+
 def _last_request(turns: list[Turn]) -> int:
     return max((at + 1 for at, turn in enumerate(turns) if turn["role"] != "assistant"), default=0)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from esel.core.calls import Answer, Failure, Fault, Messages, Request, Response, reply_limit
+from esel.core.inputs.conversations import text_in
 
 SMALLEST_WINDOW = 256  # a request that is smaller than this fits any model
 SLACK = 0.02  # of a limit, since a server's count of a reply can be a few tokens short
@@ -42,9 +43,7 @@ def prompt_cut(answer: Answer, messages: Messages) -> str | None:
     if (read := answer.input_tokens) < SMALLEST_WINDOW:
         return None
     contents = [each.get("content") for each in messages if each["role"] != "assistant"]  # templates drop reasoning
-    parts = [part for each in contents for part in (each if isinstance(each, list) else [each])]
-    texts = [part.get("text") if isinstance(part, dict) else part for part in parts]
-    text = " ".join(each for each in texts if isinstance(each, str))
+    text = " ".join(map(text_in, contents))
     if len(text) <= read:
         return None
     fewest = max(len(_NOT_LETTERS.sub(" ", text).split()), len(_NOT_LETTERS.sub("", text)) // LETTERS_A_TOKEN)

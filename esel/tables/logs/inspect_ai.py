@@ -9,6 +9,7 @@ from typing import Any
 
 from esel.core.errors import InputError, describe
 from esel.core.hashing import digest
+from esel.core.inputs.conversations import text_in
 from esel.core.inputs.records import as_name
 from esel.tables.layout import Reading
 from esel.tables.logs.archive import Archive
@@ -106,9 +107,9 @@ def _sample(record: dict[str, Any], reading: Reading) -> LoggedSample:
             if score.get("answer"):
                 answers[name] = shown(score["answer"])
     turns = [{"content": record["input"]}] if isinstance(record["input"], str) else record["input"]
-    question = "\n\n".join(_text(turn["content"]) for turn in turns if turn.get("role") != "system")
+    question = "\n\n".join(text_in(turn["content"]) for turn in turns if turn.get("role") != "system")
     output, target = record.get("output") or {}, record.get("target")
-    replies = (_text(choice["message"]["content"]) for choice in output.get("choices") or ())
+    replies = (text_in(choice["message"]["content"]) for choice in output.get("choices") or ())
     costs = [number(usage.get("total_cost")) for usage in (record.get("model_usage") or {}).values()]
     words = " ".join(question.split())
     return LoggedSample(
@@ -132,7 +133,3 @@ def _parts(scorer: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield from ((f"{scorer}.{key}", inner) for key, inner in value.items())
     else:
         yield scorer, value
-
-
-def _text(content: Any) -> str:
-    return content if isinstance(content, str) else "\n".join(part["text"] for part in content if "text" in part)
