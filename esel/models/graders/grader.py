@@ -21,7 +21,7 @@ from esel.models.graders.mathematics import Math
 from esel.models.graders.pool import Pool, Slot, cores
 from esel.models.graders.proof import prove
 from esel.models.graders.text import final_answer, has_channels
-from esel.models.processes import FunctionProcess, NamedFunction
+from esel.models.processes import CallRaised, FunctionProcess, NamedFunction
 
 MATH_CHECK = "esel.models.graders.math_check:equals_any"
 SlotOpener = Callable[[], Slot]
@@ -89,9 +89,12 @@ class Grader:
         return answer_ballot(self._config, answer, self._markers[task], has_tools=has_tools)
 
     async def grade(self, task: int, reply: str | None, started: Callable[[], object] = lambda: None) -> Grade:
-        """Raises CallFailed if a child process gives no result. `started` hears when one takes the answer up."""
+        """Raises CallFailed if it gives no result. `started` hears when a child process takes the answer up."""
         config, answer = self._config, graded_part(reply, self._markers[task])
-        extracted: Any = answer if not answer or isinstance(config, Custom | Code) else config.extract(answer)
+        try:
+            extracted: Any = answer if not answer or isinstance(config, Custom | Code) else config.extract(answer)
+        except TimeoutError:
+            raise CallRaised("took too long to match its pattern") from None
         if extracted is None:
             return Verdict.UNPARSED
         if self.open_slot is None:

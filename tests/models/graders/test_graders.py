@@ -8,7 +8,8 @@ from esel import InputError
 from esel.core.inputs.records import Record
 from esel.models.graders import GraderConfig
 from esel.models.graders.grader import Grader
-from tests.support.grading import grade
+from esel.models.processes import CallRaised
+from tests.support.grading import grade, grader_for, verdicts
 
 SAME = [
     ("北京大学", "北京大学。"),
@@ -235,3 +236,11 @@ def test_a_gold_of_several_letters_is_not_guessed_at():
     with pytest.raises(InputError, match="select_all"):
         grade("multiple-choice", ["A", "C"], "A")
     assert grade("multiple-choice", ["A", "C"], "A", select_all=False) == "right"
+
+
+def test_a_pattern_that_takes_too_long_fails_as_a_function_would(monkeypatch):
+    """That is the failure which a checker survives."""
+    monkeypatch.setattr("esel.models.graders.builtin.REGEX_SECONDS", 0.01)
+    (found,) = verdicts(grader_for({"type": "regex", "pattern": "(a|aa)+$"}, [{}]), [(0, "a" * 60 + "b")])
+    assert isinstance(found, CallRaised)
+    assert "too long" in str(found)
