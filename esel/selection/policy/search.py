@@ -23,6 +23,7 @@ from esel.selection.policy.sample import Option, Sample
 NAMING_CHARGE = 0.01  # of accuracy, for needing a request to name its group where its text could be read instead
 LEAST_SIGNED_GAIN = 0.02
 MEMBER_CHARGE = 0.0003  # of accuracy, for each member after the first
+REPEAT_CHARGE = 0.001  # and for each further route that one of them is in
 COST_CHARGE = 0.02  # of accuracy, for each time the cost of the cheapest policy that would do
 ERRORS_FOR_GROUPS, ERRORS_WITH_GAPS = 1, 0.4
 CASCADES = 24  # of three members, that are measured exactly
@@ -239,6 +240,7 @@ class _Search:
         errors = max(errors, ERRORS_WITH_GAPS) if caution is WITH_THRESHOLDS and self._sample.copies > 1 else errors
         errors = ERRORS_FOR_GROUPS if policy.by_group else errors
         charge = MEMBER_CHARGE * (option.size - 1) + (NAMING_CHARGE if policy.by_group and policy.router else 0)
+        charge += REPEAT_CHARGE * (sum(len(route.members) for route in policy.routes) - option.size)
         return option.accuracy - errors * option.error - charge
 
     def _choose(self, goal: Goal) -> Option:

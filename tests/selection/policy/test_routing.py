@@ -173,3 +173,9 @@ def test_a_cheap_model_that_begins_badly_is_still_asked_once_the_dear_one_stands
     options = {"objective": "cost", "budget": "$4", "max_call_cost": 0.02, "text": pool.texts.__getitem__}
     esel.select(pool.names, range(300), 2, solves=solves, **options)
     assert calls["cheap"] > 150
+
+
+def test_a_cascade_is_not_split_into_two_routes_to_save_a_trifle():
+    pool = world(0, 400, 0, cheap=(0.001, 0.9, 0.9, 0), dear=(0.04, 1))
+    policy = pool.select(2, objective="cost", signal=True).policy
+    assert [route.members for route in policy.routes] == [["cheap", "dear"]]
