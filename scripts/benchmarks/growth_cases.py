@@ -93,7 +93,7 @@ def selecting(world: World, out: Path | None = None, **options: Any) -> Work:
     async def solves(task: int, row: int) -> bool:
         return bool(table[row, task])
 
-    options = {"solves": solves, "budget": "10%", "concurrency": 256, "out": out} | options
+    options = {"solves": solves, "budget": "10%", "concurrency": 256, "out": out, **options}
     return partial(esel.select, range(world.m), range(world.n), 3, **options)
 
 

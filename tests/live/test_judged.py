@@ -134,6 +134,12 @@ def test_a_judge_that_calls_everything_a_tie_confirms_nothing(project, models):
     assert any("preferred neither reply" in warning for warning in result.warnings)
 
 
+def test_the_win_rate_and_the_lead_over_the_baseline_have_one_interval(project, models):
+    result = judged(project, "fair")
+    assert result.holdout.tally.ties > 0.8 * result.holdout.tasks
+    assert result.holdout.interval == pytest.approx([0.5 + end for end in result.against_baseline.interval])
+
+
 def test_a_judge_that_gives_no_verdict_is_no_loss_for_the_candidate(project, models):
     result = judged(project, "broken")
     assert result.committee == ["cheap/bare"]

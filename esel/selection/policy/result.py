@@ -9,7 +9,7 @@ import numpy as np
 from esel.core.errors import some
 from esel.core.outcomes import MISSED, Floats
 from esel.core.result import Comparison, Guarantee, Holdout, JudgeTally, Latency, Member, Result, RouteShare, Tradeoff
-from esel.selection.estimation import Z
+from esel.selection.estimation import Z, Scorecard, paired, score
 from esel.selection.feedback.board import BinaryBoard
 from esel.selection.feedback.protocol import Ending
 from esel.selection.policy.describing import described
@@ -93,7 +93,7 @@ def _holdout(problem: Problem, board: BinaryBoard, measured: Measured) -> Holdou
     return Holdout(
         len(card.tasks),
         card.value,
-        card.interval(),
+        _win_rate_interval(card) if problem.reference else card.interval(),
         card.undecided,
         against,
         ours.calls,
@@ -103,6 +103,12 @@ def _holdout(problem: Problem, board: BinaryBoard, measured: Measured) -> Holdou
         equal_length=_at_equal_length(board, against[0], ours.longer - theirs.longer) if against else None,
         **_times(ours),
     )
+
+
+def _win_rate_interval(card: Scorecard) -> list[float]:
+    """From the lead over a tie. The usual interval takes each score for a coin toss, which a tie is far from."""
+    lead = paired(card, score([np.full((1, len(card.tasks)), 0.5)], card.tasks)) if card.tasks else None
+    return np.clip(np.add(0.5, lead[2]), 0, 1).tolist() if lead else [0.0, 1.0]
 
 
 def tally_of(scores: Floats) -> JudgeTally:
