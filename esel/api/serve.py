@@ -19,7 +19,7 @@ from esel.core.settings import Count, Names, Number, Strict, Whole
 from esel.core.terminal import tell
 from esel.models.backends.credentials import check_credentials
 from esel.models.config.models import Seconds
-from esel.models.replicas.scheduler import Cluster
+from esel.models.replicas.cluster import Cluster
 from esel.serving.checker import CheckerFlags
 from esel.serving.guards import Callers, listen, server_key
 from esel.serving.lifecycle import ServerOptions, run_server

@@ -5,8 +5,9 @@ length that the mixture seen so far would hardly ever give.
 """
 
 import json
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from esel.core.calls import Answer, Call, Response
@@ -30,7 +31,7 @@ class ModelReplaced(RunStopped):
 def as_served(ledger: Ledger, workload: AnyWorkload) -> AnyWorkload:
     """The workload, with each endpoint's answers filed under the model that is behind it now."""
     pins = _with_local_weights(ledger, workload)
-    workload = workload.served_as({key: now for key, (first, now) in pins.items() if now != first})
+    workload = workload.served_as(replacements(pins))
     stored = {source: _without_served(text) for source, text in ledger.sources().items()} if pins else {}
     pinned = {source: pin for key, pin in pins.items() for source in workload.roster.sources_of(key)}
     for source, description in workload.sources().items():
@@ -43,6 +44,11 @@ def as_served(ledger: Ledger, workload: AnyWorkload) -> AnyWorkload:
                     ledger.refile(moved, source)
     workload.recall(ledger)
     return workload
+
+
+def replacements(pins: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """The present model behind each name whose first was another."""
+    return {key: now for key, (first, now) in pins.items() if now != first}
 
 
 def _with_local_weights(ledger: Ledger, workload: Workload) -> dict[str, list[str]]:
@@ -84,10 +90,10 @@ class _Replies:
         self.name, self.run = name, self.run + 1
 
     def is_too_long_for_chance(self) -> bool:
-        """By Laplace's rule of succession."""
-        own, total, chance = self.earlier[self.name], self.earlier.total(), 1.0
-        for step in range(1, self.run + 1):
-            chance *= (own + step) / (total + step)
+        """By Laplace's rule of succession, the chance is the product of (own + i) / (total + i) for i up to `run`."""
+        own, total = self.earlier[self.name], self.earlier.total()
+        above, below = (math.lgamma(count + self.run + 1) - math.lgamma(count + 1) for count in (own, total))
+        chance = math.exp(above - below)
         if not self.confirmed and len(self.earlier) <= 1 and not own:
             return not total or chance < BETWEEN_COMMANDS
         return self.run >= SHORTEST_RUN and chance < WITHIN_A_COMMAND

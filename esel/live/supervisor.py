@@ -11,7 +11,8 @@ from esel.live.served import ModelReplaced, as_served
 from esel.live.session import Session
 from esel.live.spending.cap import SpendingCap
 from esel.live.workloads.base import Workload
-from esel.models.replicas.scheduler import Cluster, ReplicaScheduler
+from esel.models.replicas.cluster import Cluster
+from esel.models.replicas.scheduler import ReplicaScheduler
 from esel.models.workers import Worker
 from esel.store.ledger import Ledger
 
@@ -20,6 +21,7 @@ class Supervisor:
     """Owns what outlasts a session: the cap and the replica scheduler. It builds each session's request queues."""
 
     def __init__(self, workload: Workload, ledger: Ledger, cluster: Cluster, first_backoff: float) -> None:
+        workload = as_served(ledger, workload)  # a coordinator before this one may have found a model replaced
         self._workload, self._ledger, self._first_backoff = workload, ledger, first_backoff
         self._cap = SpendingCap(ledger, workload, durable=True)
         self.scheduler = ReplicaScheduler(workload.roster, cluster, self._cap, self._cap.gpu_use)

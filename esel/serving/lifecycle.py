@@ -11,7 +11,8 @@ from esel.core.errors import InputError, plural
 from esel.models.backends import load_backend
 from esel.models.config.models import OpenAIConfig
 from esel.models.pricing import Pricing
-from esel.models.replicas.scheduler import Cluster, ReplicaScheduler
+from esel.models.replicas.cluster import Cluster
+from esel.models.replicas.scheduler import ReplicaScheduler
 from esel.models.roster import Roster
 from esel.models.workers import Worker
 from esel.serving.clients import Client, EndpointClient, WorkerClient

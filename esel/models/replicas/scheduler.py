@@ -30,8 +30,6 @@ from esel.models.replicas.turn_costs import TurnCosts, TurnOption
 from esel.models.roster import Roster
 from esel.models.workers import wait_and_clear
 
-__all__ = ["Cluster", "ReplicaScheduler"]
-
 TICK_SECONDS = 0.25
 POLL_INTERVAL = 1.0
 PAUSE_SECONDS = 5.0  # a longer gap between ticks was this process's own, and is not held against an engine

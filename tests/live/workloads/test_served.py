@@ -1,12 +1,17 @@
 """Another model behind an endpoint's name is not scored from the first one's answers."""
 
+import asyncio
 import json
+from collections import Counter
+from contextlib import closing
 
 import pytest
 from aiohttp import web
 
 import esel
 from esel.core.hashing import uniform
+from esel.live.served import _Replies
+from esel.store.ledger import Ledger
 from tests.support.endpoint import completion
 from tests.support.projects import Project
 
@@ -87,3 +92,22 @@ def test_a_run_on_ray_writes_the_new_models_result(tmp_path, endpoint, cluster):
     result = esel.run(project.write(), out=project.out)
     assert [record.solved for record in result.candidates] == [0, 0]
     assert esel.dry_run(project.write(), out=project.out).finished
+
+
+def test_a_coordinator_that_restarts_after_a_replacement_goes_on_with_the_new_model(project, endpoint):
+    """It is given the workload that the command began with."""
+    project.run()
+    project.behind = lambda call: "bad"
+    add_tasks(project, 6)
+    began_with = project.workload()
+    result = project.run()
+    with closing(Ledger(project.out / "ledger.sqlite")) as ledger:
+        with ledger.transaction():
+            ledger.ask("UPDATE selections SET result = NULL WHERE id > 1")
+        assert asyncio.run(project._run(began_with, ledger)).candidates == result.candidates
+
+
+def test_the_chance_of_a_run_of_one_name_takes_no_longer_to_find_as_the_run_grows():
+    """After one stray reply, a run has the chance 1 / (its length + 1), and each reply asks for it."""
+    runs = (_Replies(Counter(stray=1), "usual", length, confirmed=True) for length in (10**8, 10**10))
+    assert [run.is_too_long_for_chance() for run in runs] == [False, True]
