@@ -83,11 +83,10 @@ def _adopted_judges(ledger: Ledger, workload: ConfigWorkload) -> dict[str, str]:
 def _overlong_replies(ledger: Ledger, workload: ConfigWorkload) -> dict[str, int]:
     """Each model's longest reply, if a limit has not kept it short. Its worst case must then allow for more."""
     longest: dict[str, int] = {}
-    for source, rows in workload.candidates.sources.items() if workload.problem.dollar_cap is not None else ():
-        candidate = workload.candidates[rows[0]]
+    for queue, sampling, _, source in workload.roster.callers.values() if workload.problem.dollar_cap else ():
         ((tokens,),) = ledger.ask("SELECT coalesce(max(output_tokens), 0) FROM answers WHERE source = ?", (source,))
-        if tokens > max(reply_limit(candidate.sampling), longest.get(candidate.model, 0)):
-            longest[candidate.model] = tokens
+        if tokens > max(reply_limit(sampling), longest.get(queue, 0)):
+            longest[queue] = tokens
     return longest
 
 

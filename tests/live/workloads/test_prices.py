@@ -4,6 +4,7 @@ import json
 import socket
 import subprocess
 import sys
+from contextlib import closing
 from decimal import Decimal
 
 import genai_prices
@@ -14,9 +15,12 @@ from genai_prices.data import providers
 import esel
 from esel.core.budget import as_dollars
 from esel.core.calls import Answer, Call, Key, Request
+from esel.live.stored import as_stored
 from esel.models.config.models import OpenAIConfig, VllmConfig
 from esel.models.pricing import Pricing
 from esel.report.terminal.dry_run import print_forecast
+from esel.store.ledger import Ledger
+from tests.support.endpoint import completion
 from tests.support.projects import Project
 
 OPENAI, HOSTED = "https://api.openai.com/v1", "gpt-6-sol"
@@ -118,6 +122,21 @@ def test_the_cap_holds_where_reasoning_passes_the_limit(tmp_path, endpoint):
     project.config["models"]["m0"] |= {"model": "grok-4.7", "price": {"input": 0, "output": 1}, "concurrency": 64}
     assert not any("thought possible" in warning for warning in project.run().warnings)
     assert 0.6 < sum(bills) <= 1
+
+
+@pytest.mark.parametrize("talker", ["m0", "judge"])
+def test_replies_that_passed_their_limit_raise_the_worst_case_of_later_commands(tmp_path, endpoint, talker):
+    endpoint.script = lambda call: completion("YES", tokens=5000 if call.model == talker else 2)
+    project = Project(tmp_path, endpoint.url, models=1, tasks=8)
+    section = project.config["models"]["m0"]
+    section["price"] = {"input": 0, "output": 1}
+    judge = section | {"model": "judge", "sampling": {"max_tokens": 16}}
+    project.config |= {"budget": "$1", "k": 1, "judge": judge, "grader": {"type": "model", "gold": "gold"}}
+    assert any("thought possible" in warning for warning in project.run().warnings)
+    with closing(Ledger(project.out / "ledger.sqlite")) as ledger:
+        later = as_stored(ledger, project.workload())
+    ceilings = {"m0": later.worst(0, 0), "judge": later.worst(None, 0)}
+    assert [name for name, ceiling in ceilings.items() if as_dollars(ceiling) >= 0.005] == [talker]
 
 
 def test_the_dry_run_shows_each_price_and_its_source(tmp_path, endpoint, capsys):
