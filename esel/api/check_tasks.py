@@ -3,23 +3,23 @@
 import json
 from collections.abc import Iterable, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from esel.core.budget import Budget, Dollars
 from esel.core.errors import InputError
-from esel.core.files import claim
+from esel.core.files import claim, replace_text
 from esel.core.inputs.traffic import LoggedRequest, sample_log
 from esel.core.inputs.yaml_file import YamlFile
-from esel.core.result import parse_result
-from esel.live.workloads.from_config import AGAIN, ConfigWorkload
+from esel.core.result import Result, parse_result
+from esel.live.replies import stored_replies
+from esel.live.workloads.from_config import ConfigWorkload
 from esel.models.config.project import Project, Setup
 from esel.models.config.tasks import Task
 from esel.models.signals import RequestText
 from esel.selection.promise import Promise
 from esel.store.ledger import Ledger, ledger_path
-from esel.store.ledger_rows import ENTRY, entry_of
 from esel.store.runs import FinishedRun
 
 MOST_REQUESTS, NEWEST = 2000, 20_000  # that are sampled, from so many of a log's last
@@ -43,15 +43,14 @@ def gather(run: FinishedRun, setup: Setup, log: Path | None, budget: Budget, see
     baseline, reference = result.against_baseline.committee[0], result.reference
     tasks = project.tasks_by_any_id()
     with closing(Ledger.snapshot(ledger_path(run.folder))) as ledger:
-        own = [
-            row.id for row in ledger.selections() if row.result and parse_result(row.result).holdout == result.holdout
-        ]
+        own = [row.id for row in ledger.selections() if row.result and _is_stored(parse_result(row.result), result)]
         scores = (ledger.choice(own[-1]) or {}).get("scores", {}) if own else {}
-        rows = ledger.ask(f"SELECT {ENTRY} FROM answers WHERE candidate = ? ORDER BY id", (reference,))
-    replies = {each.buyer[1]: each.answer for each in map(entry_of, rows) if not each.input.endswith(AGAIN)}
+        held_out = {name: tasks[name] for name in scores if name in tasks}
+        entries = stored_replies(ledger, setup, reference, held_out) if reference else {}
+    replies = {name: entry.answer for name, entry in entries.items()}
     replies |= {task: answer for (name, task), answer in project.known.items() if name == reference}
     material = Material(reference + RECORDED if reference else baseline, reference, scores)
-    material.tasks += [_fields(name, tasks[name]) for name in scores if name in tasks]
+    material.tasks += map(_fields, held_out, held_out.values())
     material.replies |= {name: text for name in scores if name in replies and (text := replies[name].as_text)}
     grader = setup.config.grader
     if log and grader and (getattr(grader, "gold", True) or grader.type == "code"):
@@ -61,6 +60,12 @@ def gather(run: FinishedRun, setup: Setup, log: Path | None, budget: Budget, see
     if not material.tasks:
         raise InputError(f"{run.folder}: its held-out tasks are no longer in the config's task files. Put them back.")
     return material
+
+
+def _is_stored(stored: Result, result: Result) -> bool:
+    """By their figures, since the ledger keeps the first name of a candidate that has been renamed."""
+    ours, theirs = (each.holdout and replace(each.holdout, against=[], equal_length=None) for each in (stored, result))
+    return ours == theirs and (stored.queries, stored.calls) == (result.queries, result.calls)
 
 
 def _fields(name: str, task: Task) -> dict[str, Any]:
@@ -126,7 +131,5 @@ def check_workload(setup: Setup, material: Material, promise: Promise, budget: s
 def _written(path: Path, rows: Iterable[Mapping[str, Any]]) -> str:
     """A check that is taken up again keeps its tasks, though the log has grown."""
     if not path.exists():
-        draft = path.with_suffix(".draft")
-        draft.write_text("".join(json.dumps(row, default=str) + "\n" for row in rows), encoding="utf-8")
-        draft.replace(path)
+        replace_text(path, "".join(json.dumps(row, default=str) + "\n" for row in rows))
     return str(path.resolve())

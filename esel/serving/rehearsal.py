@@ -10,7 +10,8 @@ from esel.core.calls import Answer
 from esel.core.errors import InputError
 from esel.core.inputs.templates import Template
 from esel.core.policy import Decision, Read
-from esel.live.workloads.candidates import Rendering
+from esel.live.replies import stored_replies
+from esel.live.workloads.scoring import offers_tools
 from esel.models.config.project import Project, Setup
 from esel.models.config.tasks import Task
 from esel.models.graders.ballots import answer_ballot
@@ -18,14 +19,9 @@ from esel.models.signals import RequestText
 from esel.serving.checker import SignalReader
 from esel.serving.system import System
 from esel.store.ledger import Ledger, ledger_path
-from esel.store.ledger_rows import ENTRY, entry_of
 
 MOST_TASKS = 200
-_GRADED = f"""
-SELECT marks.task, marks.score, answer.* FROM (SELECT {ENTRY} FROM answers WHERE candidate = ?) AS answer
-JOIN marks ON marks.answer = answer.id WHERE marks.score IS NOT NULL AND marks.task IN (SELECT value FROM json_each(?))
-ORDER BY answer.id
-"""
+_GRADES = "SELECT answer, task, score FROM marks WHERE score IS NOT NULL AND answer IN (SELECT value FROM json_each(?))"
 
 
 class Graded(NamedTuple):
@@ -55,11 +51,10 @@ class Rehearsal:
             raise InputError("the folder holds no graded replies to the config's tasks and prompts")
 
     def _load(self, ledger: Ledger, setup: Setup, member: str) -> None:
-        rendering = Rendering(setup.prompt_of(member), [task.record for task in self._tasks.values()])
-        keys = dict(zip(self._tasks, rendering.keys, strict=True))
-        for task, score, *row in ledger.ask(_GRADED, (member, json.dumps(list(keys)))):
-            if (entry := entry_of(tuple(row))).input == keys[task]:
-                self._replies[member, task] = Graded(entry.answer, score)
+        entries = stored_replies(ledger, setup, member, self._tasks)
+        for number, task, score in ledger.ask(_GRADES, (json.dumps([each.id for each in entries.values()]),)):
+            if task in entries and entries[task].id == number:
+                self._replies[member, task] = Graded(entries[task].answer, score)
 
     def __len__(self) -> int:
         return len(self._tasks)
@@ -103,5 +98,4 @@ def _ballot(setup: Setup, task: Task, answer: Answer) -> str | None:
     if answer.truncated and config.on_truncation != "grade":
         return None
     marker = Template(getattr(config.grader, "marker", None) or "", "the grader's marker", setup.variables)
-    has_tools = any(each.prompt.tools for each in setup.pairings.values())
-    return answer_ballot(config.grader, answer, marker.render(task.record), has_tools=has_tools)
+    return answer_ballot(config.grader, answer, marker.render(task.record), has_tools=offers_tools(setup))

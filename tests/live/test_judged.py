@@ -12,6 +12,7 @@ from esel.api import check
 from esel.core.hashing import uniform
 from esel.core.outcomes import TaskLabel
 from esel.core.policy import Policy
+from esel.report.terminal.recheck import print_check
 from esel.selection.estimation import score
 from esel.selection.policy.recheck import tested as look
 from esel.selection.promise import FALSE_ALARMS, Promise
@@ -195,7 +196,7 @@ def test_a_check_asks_afresh_within_its_budget_and_exits_3_once_the_model_has_go
     assert found["calls"] <= 80
     assert "Grading needs each task's key" in found["notes"][0]
     assert (project.out / "ledger.sqlite").read_bytes() == before
-    assert all(path.stat().st_mode & 0o077 == 0 for path in (project.out / "checks").rglob("*") if path.is_dir())
+    assert all(path.stat().st_mode & 0o077 == 0 for path in (project.out / "checks").rglob("*") if path.name != "lock")
 
 
 def test_on_logged_traffic_a_check_tells_a_worse_model_from_changed_traffic(project, endpoint, models, checked):
@@ -209,6 +210,36 @@ def test_on_logged_traffic_a_check_tells_a_worse_model_from_changed_traffic(proj
     assert checked(log_of(project, "code"), code=3)["cause"] == "model"
     assert checked(code=3)["cause"] == "model"
     assert {call.model for call in endpoint.calls} == {"cheap"}  # the baseline's earlier replies are on record
+
+
+def test_a_check_speaks_of_its_promise_and_of_no_known_file(project, models, checked, capsys):
+    project.config["models"]["dear"]["price"], project.config["tolerance"] = {"input": 50, "output": 50}, 0.05
+    judged(project, "fair")
+    print_check(found := checked())
+    assert "It promised to be no worse." in capsys.readouterr().out
+    assert project.supervisor._workload.known
+    assert not project.supervisor._workload.notes
+    print_check(found | {"held_out": found["held_out"] | {"floor": -0.018}})
+    assert "It promised to be at most 1.8 points behind." in capsys.readouterr().out
+
+
+def test_a_policy_is_checked_against_the_same_replies_after_a_rename(project, endpoint, models, checked):
+    judged(project, "fair")
+    project.config["models"]["today"], project.config["baseline"] = project.config["models"].pop("dear"), "today"
+    judged(project, "fair")
+    found = checked()
+    assert (found["verdict"], found["baseline"]) == ("holds", "today/bare")
+    assert {call.model for call in endpoint.calls} == {"cheap"}
+
+
+def test_a_check_takes_no_replies_of_a_prompt_that_was_tried_and_dropped(project, models, checked):
+    judged(project, "fair")
+    models.right["dear"], project.config["prompts"]["bare"]["system"] = 0, "Be wrong."
+    judged(project, "fair")
+    del project.config["prompts"]["bare"]["system"]
+    judged(project, "fair")
+    models.right["cheap"] = 0.3
+    assert checked(code=3)["verdict"] == "worse"
 
 
 def test_a_baseline_that_is_itself_served_is_judged_against_its_earlier_replies(project, models, checked):

@@ -239,6 +239,17 @@ def test_a_checker_is_measured_before_it_is_served(project, endpoint, in_config,
         assert "cannot be tried on the run's replies" in " ".join(said.split())
 
 
+def test_a_checker_is_measured_on_the_replies_that_members_gave_before_a_rename(project, endpoint):
+    (project.folder / "own.py").write_text("def ok(answer, task): return 'It is' not in answer")
+    project.tasks = [{"id": n, "question": f"Say #{n}", "gold": str(n)} for n in range(60)]
+    project.config |= {"holdout": 0.5, "holdout_members": "all", "holdout_budget": "100%"}
+    first = finish(project).result.committee[0].partition("/")[0]
+    project.config["models"]["renamed"] = project.config["models"].pop(first)
+    finish(project)
+    with served(project.out, checker="own:ok") as server:
+        assert server.about["method"] != "cascade"
+
+
 def test_a_cascade_stops_on_confidence_and_needs_a_source_of_signals(project, endpoint, trio, with_policy):
     def sure(logprob):
         def script(call):

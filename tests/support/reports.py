@@ -3,10 +3,13 @@
 import html
 import json
 import re
+from contextlib import closing
 
 from esel.api.outputs import write_result
 from esel.core.outcomes import TaskLabel
 from esel.core.settings import Settings, for_audit
+from esel.live.stored import as_stored
+from esel.store.ledger import Ledger, ledger_path
 from esel.store.runs import open_run
 from esel.tables.replay import select_on_table
 from esel.tables.table import Table
@@ -14,8 +17,11 @@ from tests.support.commands import invoke
 
 
 def finish(project):
-    """FinishedRun a config as `esel run` does, but without Ray."""
-    write_result(project.out, project.run(), project.workload())
+    """Run a config as `esel run` does, but without Ray."""
+    result = project.run()
+    with closing(Ledger(ledger_path(project.out))) as ledger:
+        workload = as_stored(ledger, project.workload())
+    write_result(project.out, result, workload)
     return shared(project.out)
 
 

@@ -21,7 +21,7 @@ from esel.live.workloads.baseline import list_prices, with_baseline
 from esel.live.workloads.candidates import Candidates, Renderings
 from esel.live.workloads.known import USUAL_REPLY_TOKENS, place_known, price_known
 from esel.live.workloads.labels import Labelling
-from esel.live.workloads.scoring import feedback_of, scorer_of
+from esel.live.workloads.scoring import feedback_of, offers_tools, scorer_of
 from esel.models.config.project import Project
 from esel.models.config.sources import Sources
 from esel.models.config.tasks import KnownAnswer
@@ -120,7 +120,8 @@ class ConfigWorkload(Workload):
         self._require_a_ceiling()
         if problem.needs_costs:
             self._require_prices()
-        self.notes = notes + [
+        self.notes = [] if self.promise else notes  # a check's known answers are in no file of the user's
+        self.notes += [
             f"{name}'s limit on tokens leaves out its reasoning, so {REASONING_TOKENS:,} more are reserved for each "
             "call. If you know its largest reply, give that as max_reply_tokens."
             for name, pricing in self.pricing.items()
@@ -145,8 +146,7 @@ class ConfigWorkload(Workload):
         self.checker = Checker.of(self.project, records)
         checks = [self.checker.identity] if self.checker else []
         self.grader_identity = digest([scorer.identity, self.config.on_truncation, *checks])
-        samplings = map(self.project.sampling_of, pairings := self.project.pairings)
-        self._has_tools = any(each.prompt.tools for each in pairings.values()) or any("tools" in s for s in samplings)
+        self._has_tools = offers_tools(self.project)
         self.judge = scorer if isinstance(scorer, Judge) else None
         self.roster = Roster.of(self.project, renderings, self.judge, self.hashes)
         self.roster.allow_for(self.memory.longest)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from esel.core.budget import CallsPerQuery
 from esel.core.inputs.records import Record
 from esel.models.config.models import FunctionJudge, JudgeConfig
-from esel.models.config.project import Project
+from esel.models.config.project import Project, Setup
 from esel.models.config.schema import Config
 from esel.models.config.sources import Sources
 from esel.models.graders.builtin import ModelGraded, Rule
@@ -19,6 +19,11 @@ def feedback_of(config: Config) -> tuple[str, CallsPerQuery]:
     if config.grader is not None or config.judge is None:
         return config.feedback or "binary", CallsPerQuery(1, int(config.judge is not None))
     return "pairwise", CallsPerQuery(1, 2 if config.judge.orders == "both" else 1)
+
+
+def offers_tools(setup: Setup) -> bool:
+    """If any candidate is offered some, making no call is a vote too."""
+    return any(each.prompt.tools or "tools" in setup.sampling_of(name) for name, each in setup.pairings.items())
 
 
 def scorer_of(project: Project, tasks: Sequence[Record], sources: Sources) -> Grader | Judge:

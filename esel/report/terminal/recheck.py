@@ -30,7 +30,7 @@ def print_check(found: dict[str, Any]) -> None:
             low, high = map(signed, test["interval"])
             say(
                 f"On {plural(test['tasks'], tasks)}, it gets {test['value']:.1%}, which is {signed(test['lead'])} "
-                f"points against {other} (95% interval {low} to {high}). It promised {signed(test['floor'])}."
+                f"points against {other} (95% interval {low} to {high}). {_promise(test['floor'])}"
             )
     if found["verdict"] == "worse":
         say(f"{CAUSES[found['cause']]} To choose again, run esel run in a new folder, on today's tasks.")
@@ -38,3 +38,10 @@ def print_check(found: dict[str, Any]) -> None:
         say(note)
     dollars = "" if found["dollars"] is None else f" and {in_dollars(found['dollars'])}"
     say(f"This check spent {plural(found['calls'], 'call')}{dollars}. Its replies are in {found['folder']}.")
+
+
+def _promise(floor: float) -> str:
+    if not (points := round(100 * floor, 1)):
+        return "It promised to be no worse."
+    bound = f"at least {points} points ahead" if points > 0 else f"at most {-points} points behind"
+    return f"It promised to be {bound}."
