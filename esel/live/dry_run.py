@@ -1,7 +1,9 @@
 """A dry run: what a config would do and could cost, worked out with no call, no model and no change to any file."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -10,7 +12,7 @@ from numpy.typing import NDArray
 
 from esel.core.budget import as_dollars
 from esel.core.calls import Request
-from esel.core.errors import plural
+from esel.core.errors import plural, some
 from esel.core.outcomes import Floats, Indices
 from esel.live.resume import finished_result, open_selection
 from esel.live.spending.cap import SpendingCap
@@ -19,7 +21,7 @@ from esel.live.turn_advice import has_many_rounds, suggested_rounds, turn_advice
 from esel.live.workloads.base import Workload
 from esel.models.config.models import LocalModelConfig
 from esel.models.pricing import Pricing
-from esel.models.replicas.placement import Node, Resources, needs_of, turns_of
+from esel.models.replicas.placement import Node, Resources, needs_of, turns_of, weights_key
 from esel.models.replicas.preview import fewest_gpus, file_warnings, planned_nodes
 from esel.models.roster import Roster
 from esel.selection.stages import few_held_out, held_out_tasks
@@ -129,9 +131,9 @@ def forecast(workload: Workload, ledger: Ledger, nodes: Sequence[Node] | None, w
     free = int((~unbought[:, problem.n_selection :]).any(axis=0).sum())
     checked = held_out_tasks(problem, planner.check_calls(), free)
     verb = "will have about" if planner.costs.exact or checked == problem.n_holdout else "may have as few as"
-    minutes_note, brief = _affordable_minutes(workload, cap.money_left)
     nodes, assumed = _nodes_to_plan_for(roster, nodes)
     groups = turns_of(roster, nodes or ())
+    minutes_note, brief = _affordable_minutes(roster, groups, cap.money_left)
     advice, fewer_rounds = turn_advice(groups, problem), len(groups) > 1 and has_many_rounds(problem)
     likely = min(most, grid, most if planner.costs.exact else planner.calls() + planner.check_calls())
     timing, gpu_dollars = estimate_timing(workload, likely if problem.time_cap is None else most, groups)
@@ -161,6 +163,7 @@ def forecast(workload: Workload, ledger: Ledger, nodes: Sequence[Node] | None, w
         prices=[_priced(name, pricing) for name, pricing in workload.pricing.items()],
         notes=[
             *workload.notes,
+            *_shared_engines(roster, groups),
             *filter(None, [assumed, advice, timing.advice() if is_partial else None, None if brief else minutes_note]),
             *(f"{gap} Then the dollars have a ceiling." for gap in gaps if not workload.has_episodes),
             *([OPEN_ENDED] if workload.has_episodes and not cap.is_money else []),
@@ -227,13 +230,29 @@ def _most_expensive(worst: Floats, counts: Indices, calls: int) -> float:
     return float(worst[order] @ np.diff(np.minimum(counts[order].cumsum(), calls), prepend=0))
 
 
-def _affordable_minutes(workload: Workload, money: float) -> tuple[str, bool]:
-    """How long this money keeps a replica of every model, and whether loading could take most of that."""
-    per_second = sum(pricing.gpus * pricing.gpu_second for pricing in workload.pricing.values())
+def _engines(roster: Roster, names: Iterable[str]) -> list[list[str]]:
+    """These models, by the engine that they answer on."""
+    engines = defaultdict[str, list[str]](list)
+    for name in names:
+        engines[weights_key(name, roster.models[name])].append(name)
+    return list(engines.values())
+
+
+def _shared_engines(roster: Roster, groups: Sequence[Sequence[str]]) -> Iterator[str]:
+    for names in _engines(roster, itertools.chain(*groups)):
+        if len(names) > 1:
+            yield f"One engine answers as {some(names, 3)}, so they share its GPUs."
+
+
+def _affordable_minutes(roster: Roster, groups: Sequence[Sequence[str]], money: float) -> tuple[str, bool]:
+    """How long this money keeps the engines of the dearest turn, and whether loading could take most of that."""
+    rates = {name: pricing.gpus * pricing.gpu_second for name, pricing in roster.pricing.items()}
+    turns = (sum(max(map(rates.__getitem__, names)) for names in _engines(roster, group)) for group in groups)
+    per_second = max(turns, default=0)
     if not per_second or math.isinf(money):
         return "", False
     minutes = money / per_second / 60
-    text = f"What is left of the cap pays for the GPUs of all the models for {minutes:,.1f} minutes, loading included."
+    text = f"What is left of the cap pays for the models' GPUs for {minutes:,.1f} minutes, loading included."
     return text, minutes < LOADING_MINUTES
 
 

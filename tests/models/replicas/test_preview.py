@@ -24,6 +24,15 @@ def test_with_no_gpus_it_plans_for_the_fewest_that_would_do(tmp_path):
     assert two.timing.seconds > 15 * 19 > 2 * many.timing.seconds
 
 
+@pytest.mark.parametrize(("are_adapters", "minutes"), [(True, 120), (False, 60)])
+def test_the_cap_lasts_as_long_as_it_pays_for_the_gpus_that_are_held_at_once(tmp_path, are_adapters, minutes):
+    project = make(tmp_path, [1] * 12, budget="$5", each={"price": {"gpu_hour": 2.5}})
+    for name, model in project.config["models"].items() if are_adapters else ():
+        model |= {"model": "base", "lora": f"tuned/{name}"}
+    notes = " ".join(plan_of(project, 2).notes)
+    assert (f"for {minutes}.0 minutes" in notes, "One engine answers as m0, " in notes) == (True, are_adapters)
+
+
 @pytest.mark.parametrize("kind", ["models", "fine-tunes", "adapters"])
 def test_its_gpu_hours_are_near_those_of_a_simulated_run(tmp_path, kind):
     project = make(tmp_path, [1] * 6, 200, schedule="async", max_rounds=None, sampling={"max_tokens": 64})
