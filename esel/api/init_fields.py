@@ -148,7 +148,8 @@ def _guess_keys(
 
 def _reply_as_key(guess: Guess, replies: list[Any], path: str) -> None:
     """A recorded reply is a key only where a right reply could not be worded otherwise."""
-    keys = structured_keys(replies) or (kind_of_keys(replies, None) if _all(replies, str) else None)
+    are_texts = _all(replies, str) and all(_is_key(each) and not is_blank(each) for each in replies)
+    keys = structured_keys(replies) or (kind_of_keys(replies, None) if are_texts else None)
     if keys and keys.kind not in ("short", "long"):
         guess.parts["gold"], guess.keys = path, keys
 

@@ -87,6 +87,12 @@ def test_a_last_reply_that_is_a_label_is_the_key(tmp_path):
     assert started.right("Ham.", "spam") == [8, 4]
 
 
+@pytest.mark.parametrize("replies", [["[]", "Some words."], ["", " "]])
+def test_last_replies_that_hold_no_answer_are_no_keys(tmp_path, replies):
+    started = Started(tmp_path, lambda n: {"messages": [user(n), SAID | {"content": replies[n % 2]}]}, "--tasks")
+    assert "Ask 3" in started.asked()
+
+
 def test_tools_are_offered_and_their_calls_graded(tmp_path):
     tool = {"name": "book", "parameters": {"type": "dict", "properties": {"fare": {"type": "float"}}}}
     started = Started(
