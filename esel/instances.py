@@ -15,16 +15,26 @@ __all__ = ["cyclic", "hidden_best", "hidden_rival", "hidden_winner", "non_submod
 Array = NDArray[np.float64]
 
 
-def _bits(rates: Array, tasks: int, seed: int, *, ranked: bool = False) -> Array:
+def _require_counts(**counts: int) -> None:
+    for name, count in counts.items():
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise InputError(f"{name}: give a whole number above 0, not {count!r}.")
+
+
+def _bits(rates: Array, tasks: int, seed: int, *, ranked: bool = False, given: str = "epsilon") -> Array:
     """With `ranked`, those with a 1 come first and each block is in random order."""
+    _require_counts(tasks=tasks)
     if not ((rates >= 0) & (rates <= 1)).all():
-        raise InputError("epsilon: it puts a probability outside 0 to 1. Use a smaller one.")
+        raise InputError(f"{given}: that puts a probability outside 0 to 1. Use less.")
     rng = np.random.default_rng(seed)
     bits = (rng.random((len(rates), tasks)) < rates[:, None]).astype(np.float64)
     return bits + rng.random(bits.shape) if ranked else bits
 
 
-def _fair_except(m: int, row: int | None, rate: float) -> Array:
+def _fair_except(m: int, row: int | None, rate: float, name: str = "best", first: int = 0) -> Array:
+    _require_counts(m=m)
+    if row is not None and row not in range(first, m):
+        raise InputError(f"{name}: give a row that is at least {first} and below m, which is {m}, or None.")
     return np.where(np.arange(m) == row, rate, 0.5)
 
 
@@ -35,12 +45,12 @@ def hidden_best(m: int, tasks: int, epsilon: float, best: int | None = 0, seed: 
 
 def rescue_gaps(gaps: Sequence[float], tasks: int, seed: int = 0) -> Array:
     """The one-step lower bound: row 0 solves 1/2, and each further row 1/2 less its gap."""
-    return _bits(0.5 - np.array([0, *gaps]), tasks, seed)
+    return _bits(0.5 - np.array([0, *gaps]), tasks, seed, given="gaps")
 
 
 def hidden_rival(m: int, tasks: int, epsilon: float, rival: int | None = 1, seed: int = 0) -> Array:
     """The audit's lower bound: row 0 beats each other row half the time, but `rival` only 1/2 - 4 epsilon."""
-    scores = _bits(_fair_except(m, rival, 0.5 + 4 * epsilon), tasks, seed, ranked=True)
+    scores = _bits(_fair_except(m, rival, 0.5 + 4 * epsilon, "rival", 1), tasks, seed, ranked=True)
     scores[0] = 1
     return scores
 
@@ -52,6 +62,7 @@ def hidden_winner(m: int, tasks: int, epsilon: float, best: int | None = 0, seed
 
 def cyclic(m: int) -> Array:
     """Task i ranks i, i + 1, ... in a circle. Every committee loses to itself shifted down by one."""
+    _require_counts(m=m)
     return -((np.arange(m)[:, None] - np.arange(m)) % m).astype(np.float64)
 
 
@@ -62,6 +73,7 @@ def non_submodular() -> Array:
 
 def specialists(m: int, tasks: int, topics: int = 5, seed: int = 0, *, binary: bool = True) -> Array:
     """Row c is strong on the tasks t with t = c modulo `topics`, in a logistic model of skill and difficulty."""
+    _require_counts(m=m, tasks=tasks, topics=topics)
     rng = np.random.default_rng(seed)
     skill, ease = rng.normal(0, 0.5, m), rng.normal(0, 1, tasks)
     scores = np.empty((m, tasks))

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from esel import instances
+from esel import InputError, instances
 from esel.objectives import coverage, lottery_value, phi, rival_coverage, theta, win
 from tests.support.tables import random_scores, random_table
 
@@ -93,3 +93,20 @@ def test_the_lower_bound_families_have_the_papers_values():
     assert rival_coverage(instances.hidden_rival(3, n, 0.05, rival=2), [0]) == pytest.approx([1, 0.5, 0.3], **close)
     winner = instances.hidden_winner(3, n, 0.05, best=1)
     assert [theta(winner, [row]) for row in range(3)] == pytest.approx([0.4, 0.6, 0.4], **close)
+
+
+@pytest.mark.parametrize(
+    ("family", "arguments", "name"),
+    [
+        (instances.hidden_best, (3, 10, 0.1, 3), "best"),
+        (instances.hidden_rival, (3, 10, 0.1, 0), "rival"),
+        (instances.hidden_winner, (3, 10, 0.2), "epsilon"),
+        (instances.rescue_gaps, ([0.6], 10), "gaps"),
+        (instances.rescue_gaps, ([0.1], 1e3), "tasks"),
+        (instances.specialists, (3, 10, 0), "topics"),
+        (instances.cyclic, (0,), "m"),
+    ],
+)
+def test_an_instance_that_cannot_be_made_is_refused(family, arguments, name):
+    with pytest.raises(InputError, match=f"^{name}: "):
+        family(*arguments)
