@@ -8,7 +8,7 @@ import json
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from esel.core.calls import Answer, Call, Failure, Fault, Finding, Key, PendingQuery, Plan, Query, Response
@@ -138,7 +138,8 @@ class EpisodeDispatcher(Dispatcher):
             run.waited += max(0, seconds - (response.seconds or 0))
             (run.scoring if ask.is_scoring else run.solving).append(call.key)
         elif response.fault is not Fault.TOO_LONG:  # it is the episode's failure, and is forgiven with that
-            run.failure = run.failure or response
+            whose = "" if call.queue == run.whole.queue else f"the task's call to {call.queue} failed: "
+            run.failure = run.failure or replace(response, message=whose + response.message)
             self.forgive(call.key)
         if self._process:
             self._process.send(Tell(ask.number, response))

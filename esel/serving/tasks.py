@@ -124,10 +124,11 @@ class TaskReader:
             has_tools = self._samples_tools or "tools" in chat.options or any(map(given.get, self._tools))
             return ServedTask(chat, record, marker, group, first, has_tools, self._asking, rendered)
         if len(missing) > 1:
+            but = "all but one of " if fillable else ""
             raise invalid(
                 "fields",
                 f"The members' prompts use the fields {', '.join(self.text_fields)}. The last user message can fill "
-                f"one of them; give the others under `fields`. This request lacks {', '.join(missing)}.",
+                f"one of them; give the others under `fields`. This request lacks {but}{', '.join(missing)}.",
             )
         if missing and not text.strip():
             raise invalid("messages", f"Give a user message with text in it, or `fields.{missing[0]}`.")

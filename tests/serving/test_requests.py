@@ -40,7 +40,8 @@ def test_request_text_is_never_a_template(serving, endpoint):
 def test_several_fields_come_under_fields(serving, endpoint):
     with serving("{{ passage }} / {{ ask }}{{ hint | default('') }}", passage="P", ask="A") as server:
         error = server.chat("Why?", 400)["error"]
-        assert (error["param"], "lacks ask, hint, passage" in error["message"], endpoint.calls) == ("fields", True, [])
+        assert "lacks all but one of ask, hint, passage" in error["message"]
+        assert (error["param"], endpoint.calls) == ("fields", [])
         server.chat("Why?", fields={"passage": "Text"})
         server.chat("Briefly.", fields={"passage": "Text", "ask": "How?", "hint": "!"})
         server.chat([], fields={"passage": "Text", "ask": "Who?"})

@@ -160,6 +160,16 @@ def test_a_scorers_model_is_under_the_cap_or_is_refused_and_is_no_part_of_a_poli
     assert next(each.cost for each in result.tradeoffs if each.chosen) == pytest.approx(2 * A_CALL)
 
 
+def test_a_scorers_model_that_fails_is_named(tmp_path, serve):
+    endpoint = serve(lambda call: refusal(400, "No.") if call.model == "gpt-4o" else agent(call))
+    project = InspectProject(tmp_path, endpoint.url)
+    project.source = project.source.replace("includes())", 'model_graded_qa(model="openai/gpt-4o"))')
+    project.config["models"]["grader"] = {**project.section, "model": "gpt-4o"}
+    project.config |= {"exclude": ["grader"], "schedule": "rounds"}
+    with pytest.raises(InputError, match="the task's call to grader failed: HTTP 400"):
+        project.run()
+
+
 def test_a_failed_call_or_a_crashed_tool_leaves_its_sample_unknown(tmp_path, serve):
     endpoint = serve(lambda call: refusal(400, "No.") if (call.model, call.task) == ("m0", 3) else agent(call))
     project = InspectProject(tmp_path, endpoint.url, samples=20)
