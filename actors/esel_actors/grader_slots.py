@@ -11,7 +11,7 @@ from esel.core.errors import EselError
 from esel.models.graders.grader import Grader, SlotOpener
 from esel.models.graders.pool import Slot
 from esel.models.processes import CallFailed, CallRaised
-from esel_actors.nodes import on_node
+from esel_actors.nodes import on_node, own_node
 from esel_actors.version_check import VersionCheck
 
 START_SECONDS = 60
@@ -75,7 +75,7 @@ def spread(grader: Grader, adopt: Callable[[], None], versions: VersionCheck) ->
     """Have its slots take turns over the nodes that have CPUs, beginning with this one."""
     if not (grader.function and (open_slot := grader.open_slot)):
         return
-    own, turns = ray.get_runtime_context().get_node_id(), itertools.count()
+    own, turns = own_node(), itertools.count()
 
     def open_on_next_node() -> Slot:
         others = [node["NodeID"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]

@@ -72,9 +72,9 @@ class VersionCheck:
         """Options that keep a task or an actor off the nodes that are known to differ."""
         return {"label_selector": {NODE_LABEL: f"!in({','.join(self.avoided)})"}} if self.avoided else {}
 
-    def check(self, patience: float = WAIT_SECONDS, *, at_once: bool = False) -> None:
+    def check(self, patience: float = WAIT_SECONDS) -> None:
         """Cheap to call often. It waits this long for the answers of nodes that are new."""
-        if self.alone or (time.monotonic() < self._looked + POLL_INTERVAL and not at_once):
+        if self.alone or time.monotonic() < self._looked + POLL_INTERVAL:
             return
         new = [node for node in ray.nodes() if node["Alive"] and node["NodeID"] not in self._seen]
         for node in new:

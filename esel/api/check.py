@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from esel.api.check_tasks import check_workload, gather
-from esel.api.run import finished_run
+from esel.api.run import finished_run, read_budget
 from esel.core.budget import Budget, Duration
 from esel.core.errors import InputError
 from esel.core.files import claim, replace_text
@@ -69,10 +69,7 @@ def check_folder(path: Path, log: Path | None, budget: str, address: str | None)
 
 
 def _budget(text: str) -> Budget:
-    try:
-        budget = Budget.parse(text)
-    except ValueError as error:
-        raise InputError(f"--budget: {error}.") from None
+    budget = read_budget(text)
     if budget.is_share or isinstance(budget, Duration) or not budget.amount:
         raise InputError("--budget: give a number of calls (1000), or dollars ('$2'), above 0.")
     return budget

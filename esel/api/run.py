@@ -58,14 +58,18 @@ def run(
     return run_workload(workload, run_folder(_path(config), out), address)
 
 
+def read_budget(text: str) -> Budget:
+    try:
+        return Budget.parse(text)
+    except ValueError as error:
+        raise InputError(f"--budget: {error}.") from None
+
+
 def read_challenge(
     config: Path, folder: Path, names: Sequence[str], budget: str | None
 ) -> tuple[ConfigWorkload, Narrow[ConfigWorkload]]:
     """The config's workload, and what narrows it to the folder's members and these models."""
-    try:
-        extra = None if budget is None else Budget.parse(budget)
-    except ValueError as error:
-        raise InputError(f"--budget: {error}.") from None
+    extra = None if budget is None else read_budget(budget)
     workload = ConfigWorkload(config, {})
     if not ledger_path(folder).exists():
         raise InputError(f"{folder}: there is no run here to challenge. Run esel run first, or give its --out.")

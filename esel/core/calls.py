@@ -199,3 +199,11 @@ def outcome_code(query: Query, finding: Finding, on_error: str) -> int:
     if on_error != "miss" or (query.rival is not None and finding.blame is None):
         return UNKNOWN
     return MISSED if query.rival is None or finding.blame == query.row else SOLVED
+
+
+def judged_in(buyer: str | None) -> list[str]:
+    """A verdict, or a scorer's call, is filed under the list of those whose answers it was shown."""
+    try:
+        return json.loads(buyer) if buyer and buyer.startswith('["') else []
+    except ValueError:
+        return []

@@ -4,14 +4,13 @@ So an episode that is run again, after a kill or with another scorer, gets from 
 """
 
 import asyncio
-import json
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from esel.core.calls import Answer, Call, Failure, Fault, Finding, Key, PendingQuery, Plan, Query, Response
+from esel.core.calls import Answer, Call, Failure, Fault, Finding, Key, PendingQuery, Plan, Query, Response, judged_in
 from esel.core.errors import EselError, RunStopped
 from esel.live.dispatcher import MAX_WAIT_SECONDS, Dispatcher
 from esel.live.request_queue import ErrorWatch
@@ -235,5 +234,4 @@ class EpisodeDispatcher(Dispatcher):
 
 
 def _cell(buyer: str, task: str) -> tuple[str, str]:
-    """A scorer's call is filed as a verdict is, under a list of the candidate."""
-    return json.loads(buyer)[0] if buyer.startswith('["') else buyer, task
+    return next(iter(judged_in(buyer)), buyer), task

@@ -155,7 +155,7 @@ class Session:
         selection = self._selection
         reused = await self._learn_free_outcomes()
         selection.warnings += self._warnings.new()
-        steps = selection.steps(self._warm_up.steps if self._workload.trial_tasks() else None)
+        steps = selection.steps(self._warm_up.steps if self._warm_up.tasks else None)
         step = await self._decide(steps, None)
         while isinstance(step, Batch):
             reply = await self._round(step, selection.meter.rounds)
@@ -212,7 +212,7 @@ class Session:
         self._pending = batch.part(waiting) if waiting.any() else None
         if self._scheduler and (outcomes == UNASKED).any() and not self._pending:
             self._scheduler.fail_unloadable_models()
-        if is_async and self._workload.trial_tasks():
+        if is_async and self._warm_up.tasks:
             self._warm_up.review(self._collector.failed_tasks, batch.part(waiting))
         told = told or self._journal.write(number, new, outcomes, is_async=is_async)
         self._warnings.abandon(batch.part((outcomes == ABANDONED) | (outcomes == HUNG)))

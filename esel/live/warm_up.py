@@ -22,10 +22,11 @@ class WarmUp:
 
     def __init__(self, workload: Workload, recorder: OutcomeRecorder, ledger: Ledger, selection: int) -> None:
         self._workload, self._recorder, self._ledger, self._selection = workload, recorder, ledger, selection
+        self.tasks = workload.trial_tasks()
 
     def steps(self, board: Board) -> Asking[None]:
         recorder, conditions = self._recorder, board.meter.conditions
-        for task in self._workload.trial_tasks():
+        for task in self.tasks:
             rows = np.array([row for row in range(board.m) if row not in recorder.heard], dtype=np.intp)
             if conditions:  # `review` hears the rest. A model on GPUs is not loaded for its trial requests alone.
                 on_gpus = any(model.on_gpus for model in conditions.models)

@@ -27,7 +27,7 @@ class Curve:
         return f"{100 * (k - 0.5) / self.sizes:.2f}%"
 
     def y(self, value: float) -> str:
-        return f"{100 * (self.ticks[-1] - value) / (self.ticks[-1] - self.ticks[0]):.2f}%"
+        return f"{depth_of(value, self.ticks):.2%}"
 
     def labelled(self, k: int) -> bool:
         return (k - 1) % math.ceil(self.sizes / MAX_LABELS) == 0
@@ -61,6 +61,11 @@ def curve_of(run: FinishedRun) -> Curve | None:
     values = [value for each in series for value in each.values.values()]
     sizes = len(main) + len(further)
     return Curve(series, sizes, share_ticks(min(values), max(values))) if sizes > 1 else None
+
+
+def depth_of(value: float, ticks: Sequence[float]) -> float:
+    """How far down a chart it lies, from 0 to 1."""
+    return (ticks[-1] - value) / (ticks[-1] - ticks[0])
 
 
 def share_ticks(low: float, high: float) -> list[float]:

@@ -15,8 +15,7 @@ from esel.store.details import Deployment
 
 def deployment_of(workload: ConfigWorkload, row: int) -> Deployment:
     name, request = workload.problem.candidates[row], workload.candidates[row].request(0)
-    pairing = workload.project.pairings[name]
-    prompt = pairing.prompt.model_dump(exclude={"sampling"}, exclude_defaults=True)
+    prompt = workload.project.pairings[name].wording
     example = {"task": workload.problem.tasks[0].id, "messages": request.messages}
     return model_deployment(workload, row, prompt=prompt, vars=workload.project.variables_of(name), example=example)
 

@@ -3,13 +3,12 @@
 The ledger is read a page at a time, so a run beside it never waits for long, and memory does not grow with the rows.
 """
 
-import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
-from esel.core.calls import Answer
+from esel.core.calls import Answer, judged_in
 from esel.core.errors import InputError, suggest
 from esel.core.redaction import Redactor
 from esel.models.judging.judge import JUDGE_QUEUE
@@ -118,7 +117,7 @@ def _row(values: list[Any]) -> AnswerRow:
     row = dict(zip(COLUMNS, [*values, None, None], strict=True))
     for key in ("held_out", "truncated"):
         row[key] = None if row[key] is None else bool(row[key])
-    if judged := _judged(row["candidate"]):
+    if judged := judged_in(row["candidate"]):
         outcome = row["outcome"] if row["outcome"] == "error" else "verdict"
         row |= {"candidate": JUDGE_QUEUE, "about": " vs ".join(judged), "outcome": outcome}
     elif row["outcome"] == "loss":  # the ledger has the reply that it lost to as its reason
@@ -126,11 +125,3 @@ def _row(values: list[Any]) -> AnswerRow:
     elif row["outcome"] is None:  # a function's own score is its grade
         row["outcome"] = {None: "ungraded", 0: "wrong", 1: "right"}.get(row["score"], "partial")
     return row
-
-
-def _judged(buyer: str | None) -> list[str]:
-    """A verdict is filed under the list of those whose answers the judge was shown."""
-    try:
-        return json.loads(buyer) if buyer and buyer.startswith('["') else []
-    except ValueError:
-        return []

@@ -96,8 +96,7 @@ class ResultSummary:
 
     def lead(self, other: Comparison) -> str:
         who = "policy" if self.result.policy else "committee"
-        noise = " The difference could be noise." if other.could_be_noise and other.lead else ""
-        return f"The {who} is {standing(other, ALTERNATIVES[other.name])}{self._cost('its')}.{noise}"
+        return f"The {who} is {standing(other, ALTERNATIVES[other.name])}{self._cost('its')}.{doubt_of(other)}"
 
     def why_behind(self) -> str:
         """Only a limit lets a policy that falls short be shipped."""
@@ -242,6 +241,11 @@ class ResultSummary:
             f"verdict flipped with the order of the answers in {judge.flip_rate:.1%}, and {judge.unknown_rate:.1%} "
             "had none."
         )
+
+
+def doubt_of(other: Comparison) -> str:
+    """To follow the sentence about a lead."""
+    return " The difference could be noise." if other.could_be_noise and other.lead else ""
 
 
 def _counted(tally: JudgeTally) -> str:

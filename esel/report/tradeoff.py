@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from esel.core.result import Result, Tradeoff
-from esel.report.curve import share_ticks
+from esel.report.curve import depth_of, share_ticks
 from esel.report.figures import for_a_thousand
 from esel.report.summary import baseline_point
 
@@ -49,7 +49,7 @@ class TradeoffChart:
         return f"{100 * self.share(cost):.2f}%"
 
     def y(self, value: float) -> str:
-        return f"{100 * (self.ticks[-1] - value) / (self.ticks[-1] - self.ticks[0]):.2f}%"
+        return f"{depth_of(value, self.ticks):.2%}"
 
 
 def tradeoff_chart(result: Result) -> TradeoffChart | None:
@@ -95,7 +95,7 @@ def tradeoff_chart(result: Result) -> TradeoffChart | None:
 
 def _labelled(chart: TradeoffChart) -> list[ChartMark]:
     """Each single model has a number, and its name where that would cover no other name or mark."""
-    spots = [(WIDTH * chart.share(each.cost), HEIGHT * float(chart.y(each.value)[:-1]) / 100) for each in chart.marks]
+    spots = [(WIDTH * chart.share(each.cost), HEIGHT * depth_of(each.value, chart.ticks)) for each in chart.marks]
     taken, marks = [(x - 4, x + 4, y) for x, y in spots], list(chart.marks)
     taken += [(x - 70, x + 70, y - 18) for (x, y), each in zip(spots, marks, strict=True) if each.style == "main"]
     singles = [place for place, each in enumerate(marks) if each.style in ("singles", "other")]

@@ -4,7 +4,7 @@ from esel.core.errors import joined, plural
 from esel.core.result import Result
 from esel.report.decision import advice, is_not_adopted, name_of
 from esel.report.figures import in_money, seconds, share
-from esel.report.summary import ResultSummary, Side
+from esel.report.summary import ResultSummary, Side, doubt_of
 from esel.selection.previous import SAME_AGAIN
 from esel.selection.results.phrases import standing
 
@@ -75,8 +75,7 @@ def facts(summary: ResultSummary) -> list[str]:
         return [*lines, f"{summary.why_single()}.", *_latency(ours, None)]
     other, tasks = summary.comparisons[0], plural(summary.holdout.tasks, "held-out task")
     whom = f"{others[0].label}, {'which you run today' if result.baseline else 'the best single model'}"
-    noise = " The difference could be noise." if other.could_be_noise and other.lead else ""
-    lines.append(f"Quality: on {tasks}, its {summary.measure} is {standing(other, whom)}.{noise}")
+    lines.append(f"Quality: on {tasks}, its {summary.measure} is {standing(other, whom)}.{doubt_of(other)}")
     return [
         *lines,
         *_saving(result, ours, others[0]),

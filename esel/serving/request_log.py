@@ -16,6 +16,7 @@ from esel.core.inputs.request_settings import REQUEST_SETTINGS
 from esel.core.redaction import Redactor
 from esel.models.backends.wire import encoded
 from esel.models.config.project import Setup
+from esel.serving.guards import KEY_VARIABLE
 from esel.serving.protocol import ChatRequest
 from esel.serving.writers import Served, finish_reason, new_id
 
@@ -38,7 +39,7 @@ class RequestLog:
 
     def __init__(self, path: Path, setup: Setup, warn: Callable[[str, str], None]) -> None:
         self._path, self._setup, self._warn = path.absolute(), setup, warn
-        self._redactor = Redactor([*setup.key_variables, "ESEL_API_KEY"])
+        self._redactor = Redactor([*setup.key_variables, KEY_VARIABLE])
         self._waiting: deque[tuple[_Exchange, int]] = deque()
         self._added = self._taken = 0  # bytes. Each thread changes only one of the two.
         self._dropped = self._unwritten = 0  # entries, likewise

@@ -127,9 +127,9 @@ def _changes(system: System, deployments: Sequence[Deployment], config: Path) ->
     for measured in deployments:
         if measured.name not in system.members or not measured.prompt:
             continue
-        model, prompt = system.setup.model_of(measured.name), system.setup.pairings[measured.name].prompt
+        model = system.setup.model_of(measured.name)
         now = {key: getattr(model, key, None) for key in ("model", "revision", "base_url", "lora", "system_prompt")}
-        now["prompt"] = prompt.model_dump(exclude={"sampling"}, exclude_defaults=True)
+        now["prompt"] = system.setup.pairings[measured.name].wording
         defaults = (measured.sampling or {}) if model.backend == "transformers" else {}  # which the record spells out
         now["sampling"] = {**defaults, **system.setup.sampling_of(measured.name)}
         now = Redactor([measured.api_key_env]).data(now)

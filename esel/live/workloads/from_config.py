@@ -249,8 +249,7 @@ class ConfigWorkload(Workload):
         return None if is_blank(value) else as_text(value)
 
     def fingerprint(self, candidate: str) -> str:
-        pairing = self.project.pairings[candidate]
-        prompt = pairing.prompt.model_dump(exclude={"sampling"}, exclude_defaults=True)
+        prompt = self.project.pairings[candidate].wording
         prompt |= {"vars": repr(variables)} if (variables := self.project.variables_of(candidate)) else {}
         return digest([self.roster.callers[candidate].description, prompt])
 

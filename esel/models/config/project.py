@@ -31,6 +31,11 @@ class Pairing:
     prompt: PromptConfig
     place: str  # where the prompt is written
 
+    @property
+    def wording(self) -> dict[str, Any]:
+        """The prompt as a result records it."""
+        return self.prompt.model_dump(exclude={"sampling"}, exclude_defaults=True)
+
 
 class Setup:
     """Owns a config, its variables and its candidates. That is enough to serve them."""

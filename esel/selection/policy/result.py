@@ -9,7 +9,7 @@ import numpy as np
 from esel.core.errors import some
 from esel.core.outcomes import MISSED, Floats
 from esel.core.result import Comparison, Guarantee, Holdout, JudgeTally, Latency, Member, Result, RouteShare, Tradeoff
-from esel.selection.estimation import Z, Scorecard, paired, score
+from esel.selection.estimation import Scorecard, Z, paired, score
 from esel.selection.feedback.board import BinaryBoard
 from esel.selection.feedback.protocol import Ending
 from esel.selection.policy.describing import described
