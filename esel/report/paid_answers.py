@@ -10,6 +10,7 @@ from typing import Any
 
 from esel.core.calls import Answer, judged_in
 from esel.core.errors import InputError, suggest
+from esel.core.inputs.masking import MASK
 from esel.core.redaction import Redactor
 from esel.models.judging.judge import JUDGE_QUEUE
 from esel.store.ledger import Ledger, unpacked_prompt
@@ -99,7 +100,7 @@ def read_answers(ledger: Ledger, wanted: Wanted) -> Iterator[AnswerRow]:
                 is_wanted = not wanted.outcomes or not outcomes.isdisjoint(wanted.outcomes)
                 if is_wanted and names[name] and (not tasks or row["task"] in tasks):
                     row["prompt"] = unpacked_prompt(row["prompt"])
-                    yield row | {key: row[key] and redactor.text(row[key]) for key in TEXTS}
+                    yield _masked(row, redactor)
     for pattern in wanted.candidates:
         if not any(_matches(name, pattern) for name in names):
             raise InputError(f"--candidate: no answer is from {pattern!r}. {suggest(pattern, sorted(names))}")
@@ -107,6 +108,12 @@ def read_answers(ledger: Ledger, wanted: Wanted) -> Iterator[AnswerRow]:
         if not ledger.ask("SELECT 1 FROM tasks WHERE task = ?", (task,)):
             known = [name for (name,) in ledger.ask("SELECT task FROM tasks ORDER BY task LIMIT 20000")]
             raise InputError(f"--task: no task has the id {task!r}. {suggest(task, known) if known else ''}".strip())
+
+
+def _masked(row: AnswerRow, redactor: Redactor) -> AnswerRow:
+    """What was read in a reply is respelt, so a key in it would not be recognised."""
+    shown = row | {key: row[key] and redactor.text(row[key]) for key in TEXTS}
+    return shown | {"answer": MASK} if row["answer"] and shown["reply"] != row["reply"] else shown
 
 
 def _matches(name: str, pattern: str) -> bool:

@@ -12,6 +12,7 @@ from esel.report import paid_answers as answers
 from tests.support.commands import answer, invoke
 from tests.support.endpoint import completion, refusal
 from tests.support.judging import fair, judged_project, replaying
+from tests.support.projects import Project
 from tests.support.releases import RELEASES, project_for
 from tests.support.reports import esel_json, finish
 from tests.support.tables import random_scores
@@ -147,6 +148,15 @@ def test_a_key_in_an_error_is_masked(tmp_path, monkeypatch):
     assert answer("answers", tmp_path, "--outcome", "error")["answers"][0]["error"].endswith("Bad key [key]")
     status = answer("status", tmp_path)
     assert (status["errors"][0]["message"].endswith("[key]"), key in json.dumps(status)) == (True, False)
+
+
+def test_a_key_in_a_reply_is_masked_in_what_the_grader_read_too(tmp_path, endpoint, monkeypatch):
+    monkeypatch.setenv("MY_KEY", key := "Not-For-Sharing-0123")
+    endpoint.script, project = lambda call: f"It is {key}", Project(tmp_path, endpoint.url, tasks=4)
+    project.run()
+    rows = answer("answers", project.out)["answers"]
+    assert {row["reply"] for row in rows} == {"It is [key]"}
+    assert "sharing" not in json.dumps(rows).lower()
 
 
 def test_a_released_folder_gives_its_replies_and_gains_the_rest_without_a_call(tmp_path, endpoint):
