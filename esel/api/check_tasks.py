@@ -10,6 +10,7 @@ from typing import Any
 from esel.core.budget import Budget, Dollars
 from esel.core.errors import InputError
 from esel.core.files import claim, replace_text
+from esel.core.hashing import digest
 from esel.core.inputs.traffic import LoggedRequest, sample_log
 from esel.core.inputs.yaml_file import YamlFile
 from esel.core.result import Result, parse_result
@@ -34,6 +35,7 @@ class Material:
     tasks: list[dict[str, Any]] = field(default_factory=list)
     replies: dict[str, str] = field(default_factory=dict)  # the reference's, by task
     notes: list[str] = field(default_factory=list)
+    origin: str = ""  # in its files' names, so that a check that is taken up with another log samples that one
 
 
 def gather(run: FinishedRun, setup: Setup, log: Path | None, budget: Budget, seed: int) -> Material:
@@ -75,6 +77,7 @@ def _fields(name: str, task: Task) -> dict[str, Any]:
 def _add_traffic(material: Material, setup: Setup, log: Path, budget: Budget, seed: int) -> None:
     size = MOST_REQUESTS if isinstance(budget, Dollars) else min(MOST_REQUESTS, budget.of(0))
     reader, reference = RequestText(setup), material.reference
+    material.origin = f"-{digest(str(log.resolve()))[:12]}"
     names = {reference, setup.pairings[reference].model, setup.model_of(reference).model} if reference else set()
     for request in sample_log(log, size, seed=seed, newest=NEWEST).requests:
         name = f"logged {request.id}"
@@ -106,7 +109,8 @@ def check_workload(setup: Setup, material: Material, promise: Promise, budget: s
         data["judge"] = judge | {"orders": "one"}
     known = [{"candidate": material.baseline, "task": task, "answer": text} for task, text in replies.items()]
     with claim(folder):
-        tasks, known_file = _written(folder / "tasks.jsonl", material.tasks), _written(folder / "known.jsonl", known)
+        tasks = _written(folder / f"tasks{material.origin}.jsonl", material.tasks)
+        known_file = _written(folder / f"known{material.origin}.jsonl", known)
     kept = {*promise.policy.members, promise.baseline}
     data |= {
         "tasks": tasks,

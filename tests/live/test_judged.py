@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from esel.api import check
+from esel.core.errors import RunStopped
 from esel.core.hashing import uniform
 from esel.core.outcomes import TaskLabel
 from esel.core.policy import Policy
@@ -210,6 +211,14 @@ def test_on_logged_traffic_a_check_tells_a_worse_model_from_changed_traffic(proj
     assert checked(log_of(project, "code"), code=3)["cause"] == "model"
     assert checked(code=3)["cause"] == "model"
     assert {call.model for call in endpoint.calls} == {"cheap"}  # the baseline's earlier replies are on record
+
+
+def test_a_check_that_was_cut_short_asks_the_log_that_it_is_given_next(project, models, checked):
+    judged(project, "fair")
+    with mock.patch.object(check, "finished_run", side_effect=RunStopped("No key.")):
+        esel_json("check", project.out, code=1)
+    found = checked(log_of(project, "law"), code=3)
+    assert (found["number"], found["cause"]) == (1, "traffic")
 
 
 def test_a_check_speaks_of_its_promise_and_of_no_known_file(project, models, checked, capsys):
