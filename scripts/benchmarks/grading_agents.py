@@ -9,7 +9,7 @@ FOLDER holds these files, from these GitHub repositories:
 - `human-eval/`: the `*_results.jsonl` of BoyuanJackChen/human-eval, chirag127/human-eval, jcanode/human-eval-test,
   and claireeeeeeee/human-eval's `new_pair/`
 - `evalplus/`: evalplus/evalplus at 7887006, `inferenced_output/`; and MBPP's `sanitized-mbpp.json`
-- `mapcoder/`: Md-Ashraful-Pramanik/MapCoder, `final-results/`. The rules were adjusted on this set.
+- `mapcoder/`: Md-Ashraful-Pramanik/MapCoder, `final-results/` without `Ablation/`. The rules were adjusted on this set.
 """
 
 import asyncio
