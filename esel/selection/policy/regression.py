@@ -41,7 +41,7 @@ class TextModel:
         for key, rows in alike.items():
             if (tasks := np.frombuffer(key, dtype=np.bool_)).sum() < FEWEST:
                 continue
-            means, spreads, axes, along, seen, squares = self._decomposition(tasks)
+            means, spreads, axes, seen, squares = self._decomposition(tasks)
             given = figures[rows][:, tasks]
             given = given - given.mean(axis=1, keepdims=True)
             products = given @ seen.T
@@ -50,25 +50,30 @@ class TextModel:
             evidence = (np.log(shrunk * PENALTIES[:, None]).sum(axis=1) - tasks.sum() * np.log(left)) / 2
             odds = np.exp(evidence - evidence.max(axis=1, keepdims=True))
             shrunk = odds @ shrunk / odds.sum(axis=1, keepdims=True)
-            predicted = (products * shrunk) @ along
+            weights = (products * shrunk) @ axes.T
+            predicted = self._predicted(weights, means, len(tasks))
             leverage = np.minimum(shrunk @ squares, 0.9)
             predicted[:, tasks] = (predicted[:, tasks] - leverage * given) / (1 - leverage)
             if drawn:
-                predicted += (self._noise(shrunk.shape) * np.sqrt(shrunk * given.var(axis=1, keepdims=True))) @ along
-            fit.predicted[rows], fit.weights[rows] = predicted, (products * shrunk) @ axes.T
-            fit.weights[rows, 0] = -fit.weights[rows] @ means
+                noise = self._noise(shrunk.shape) * np.sqrt(shrunk * given.var(axis=1, keepdims=True))
+                predicted += self._predicted(noise @ axes.T, means, len(tasks))
+            fit.predicted[rows], fit.weights[rows] = predicted, weights
+            fit.weights[rows, 0] = -weights @ means
         return fit
 
+    def _predicted(self, weights: Floats, means: Floats, count: int) -> Floats:
+        return np.asarray(weights @ self.features[:count].T - (weights @ means)[:, None])
+
     def _decomposition(self, tasks: Flags) -> tuple[Floats, ...]:
-        """The principal axes of these tasks' features, and where all the tasks, and these, lie along them."""
+        """The principal axes of these tasks' features, and where they lie along them."""
         if found := self._decomposed.get(key := tasks.tobytes()):
             return found
-        features = self.features[: len(tasks)]
-        centred = features - (means := features[tasks].mean(axis=0))
-        spreads, axes = np.linalg.eigh(centred[tasks].T @ centred[tasks])
-        seen = (along := (centred @ axes).T)[:, tasks]
-        found = means, np.maximum(spreads, 0), axes, along, seen, seen**2
-        if len(self._decomposed) * len(tasks) < REMEMBERED:
+        features = self.features[: len(tasks)][tasks]
+        centred = features - (means := features.mean(axis=0))
+        spreads, axes = np.linalg.eigh(centred.T @ centred)
+        seen = (centred @ axes).T
+        found = means, np.maximum(spreads, 0), axes, seen, seen**2
+        if sum(each[-1].shape[1] for each in self._decomposed.values()) < REMEMBERED:
             self._decomposed[key] = found
         return found
 
