@@ -8,7 +8,6 @@ from esel.selection.feedback.protocol import Asking
 
 OPENING_WITH_TURNS = 0.4
 TRIED = 20  # tasks; once everyone has had so many, another opening is not worth loading every model
-OPENING_WINDOW = 0.7  # the opening fills at least this much of the window
 WINDOW_SHARE, WINDOW_SLOTS = 0.15, 2  # the queries that are out, against the budget and the workers' slots
 LONGEST_LAG = 1.5  # windows, of a slow candidate behind the others
 
@@ -20,7 +19,7 @@ def ask_everyone(board: BinaryBoard, share: float) -> Asking[None]:
     if turns and (board.cells != UNASKED).sum(axis=1).min() >= TRIED:
         return
     queries = queries_left(board) * (OPENING_WITH_TURNS if turns else share)
-    count = max(1, int(max(queries, OPENING_WINDOW * window) / board.m))
+    count = max(1, int(max(queries, window) / board.m))  # whatever else filled the window would be picked blind
     tasks, rows = np.nonzero(board.cells[:, :count].T == UNASKED)
     yield from send(board, rows, tasks, [], min(window, (len(rows) + len(board.pending.tasks)) // (50 if turns else 2)))
 

@@ -26,7 +26,7 @@ from esel.selection.selectors.irt import IrtModel
 from esel.selection.selectors.irt_kernel import local_search
 from esel.selection.selectors.runners_up import record_runners_up
 
-GROWTH = 0.1  # a batch, against all that is known
+GROWTH = 0.07  # a batch, against all that is known
 SMALLEST_BATCH = 16
 FEW_ROUNDS = 8  # with no more left, each batch is all that seems needed
 SAMPLES = 8  # of the model, for each batch

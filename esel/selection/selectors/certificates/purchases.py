@@ -10,7 +10,7 @@ from esel.selection.selectors.certificates.bounds import UNIT, Bounds
 from esel.selection.selectors.certificates.rivals import Rivals
 
 CERTAIN_DISCOUNT = 0.7  # cells bought for the certain bound serve more of the other rivals
-STEP = 0.5  # one purchase aims to lower a rival's gap to this share of itself
+STEP = 0.9  # one purchase aims to lower a rival's gap to this share of itself
 EXPLORING = 0.25  # the share of its open tasks that a rival gets, if it is not expected to be rejected at all
 MOST_ENTRIES = 20_000_000  # looked at for one batch
 
