@@ -90,15 +90,28 @@ def worded(seconds: float, limit: float) -> str:
     return f"over {limit:g} s" if seconds == limit else f"{seconds:.2g} s"
 
 
+def by_score() -> None:
+    solved, rng = load("synthetic-specialists"), np.random.default_rng(0)
+    for noise in (0.1, 0.2, 0.4):
+        scores = np.clip(0.25 + solved / 2 + rng.normal(0, noise, solved.shape), 0, 1)
+        seconds, best = timed(partial(esel.optimum, scores, 10, feedback="score", time_limit=30))
+        print(f"Noise {noise}: {100 * (best.upper_bound - best.value):.2f} points below the bound, in {seconds:.0f} s")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", action="store_true")
-    peers = parser.parse_args().peers
-    print("| Table | " + " | ".join(f"k = {k}" for k in SHOWN) + " |\n" + "| --- " * (1 + len(SHOWN)) + "|")
+    parser.add_argument("--sizes", nargs="+", type=int, default=SIZES)
+    parser.add_argument("--scores", action="store_true", help="only how near the search by mean score gets in 30 s")
+    peers = (given := parser.parse_args()).peers
+    if given.scores:
+        return by_score()
+    shown = [k for k in SHOWN if k in given.sizes]
+    print("| Table | " + " | ".join(f"k = {k}" for k in shown) + " |\n" + "| --- " * (1 + len(shown)) + "|")
     ratios = {}
     for name in (*BINARY, *PAIRWISE):
         scores, cells = load(name), []
-        for k in SIZES:
+        for k in given.sizes:
             seconds, best = timed(partial(esel.optimum, scores, k), repeats=5, clock=time.process_time)
             assert best.optimal
             question = Question(scores, best.feedback, k, [])
@@ -112,10 +125,10 @@ def main() -> None:
                     theirs = time_peer(peer, question, best.value, OTHERS_SECONDS)
                     cells[-1] += f"; {peer.__name__} {worded(theirs, OTHERS_SECONDS)}"
         print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
-    small = statistics.geometric_mean(ratio for (_, k), ratio in ratios.items() if k == SHOWN[0])
-    large = statistics.geometric_mean(ratios[name, k] for name in BINARY for k in SHOWN[1:])
+    for k in shown:
+        mean = statistics.geometric_mean(ratios[name, k] for name in (*BINARY, *PAIRWISE))
+        print(f"Against HiGHS at k = {k}, in the geometric mean: {mean:.0f}x")
     name, k = min(ratios, key=ratios.__getitem__)
-    print(f"Against HiGHS, geometric means: {small:.0f}x at k = 7; {large:.0f}x at k = 10, 15 and 20 on binary tables")
     print(f"At worst: {ratios[name, k]:.1f}x, on {name} at k = {k}")
 
 

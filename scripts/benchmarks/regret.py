@@ -1,7 +1,8 @@
 """Mean regret against the exact optimum, in points, of `budgeted`, the paper's methods and their peers.
 
 Needs ESEL_DATA, and for the part `bandit` the package banditeval. Each table and k weighs the same, and the seed
-shuffles the candidates and the tasks. Finished trials are kept in --record; delete it after a change to esel.
+shuffles the candidates and the tasks. Finished trials are kept in --record; delete it after a change to esel. The part
+`curve` draws a picture beside it.
 """
 
 import argparse
@@ -17,9 +18,8 @@ from trials import UNSEEN, Record, Trial, scores_of
 
 CASES = ((BINARY, 5), (BINARY, 10), (PAIRWISE, 10))
 PERCENTS = (1, 2, 5, 10, 20, 100)
-PICTURE = Path(__file__).parents[2] / "docs" / "images" / "regret.png"
 MANY, FULL, QUICK = (60, 6), (20, 6), (6, 2)  # seeds on most tables, and on the two largest
-NAMES = {"select": "`budgeted`", "sample": "Sample, then solve", "halving": "Successive halving"}
+NAMES = {"budgeted": "`budgeted`", "sample": "Sample, then solve", "halving": "Successive halving"}
 
 
 def mean_regret(
@@ -75,7 +75,7 @@ def halving() -> None:
 
 
 def more_seeds() -> None:
-    show(["Seeds", "binary, 5%"], [(MANY[0], [mean_regret("select", BINARY, 5, MANY)])])
+    show(["Seeds", "binary, 5%"], [(MANY[0], [mean_regret("budgeted", BINARY, 5, MANY)])])
 
 
 def by_table() -> None:
@@ -87,7 +87,7 @@ def by_table() -> None:
 def bandit() -> None:
     """banditeval looks at the whole table for every batch, so small batches on the two largest would take hours."""
     small = [name for name in BINARY if scores_of(name)[0].size < 300_000]
-    methods = ["select", *(f"ucb-e/{batch}" for batch in (32, 8, 4, 1))]
+    methods = ["budgeted", *(f"ucb-e/{batch}" for batch in (32, 8, 4, 1))]
     rows = (
         (NAMES.get(method, method), (mean_regret(method, small, percent, (10, 0), [1]) for percent in (5, 10)))
         for method in methods
@@ -97,9 +97,8 @@ def bandit() -> None:
 
 def rounds() -> None:
     def row(limit: int) -> Iterable[tuple[float, float]]:
-        method = "budgeted" if limit else "select"
-        yield mean_regret(method, BINARY, 5, QUICK if limit else FULL, rounds=limit)
-        yield mean_regret(method, PAIRWISE, 10, FULL, rounds=limit)
+        yield mean_regret("budgeted", BINARY, 5, QUICK if limit else FULL, rounds=limit)
+        yield mean_regret("budgeted", PAIRWISE, 10, FULL, rounds=limit)
 
     show(
         ["Rounds a member", "binary, 5%", "pairwise, 10%"], ((each or "no limit", row(each)) for each in (3, 6, 12, 0))
@@ -112,7 +111,7 @@ def held_out() -> None:
 
 def group_effects() -> None:
     names = ["synthetic-specialists", "swebench-verified"]
-    rows = ((name, (mean_regret(method, [name], 5, (10, 3)) for method in ("select", "named"))) for name in names)
+    rows = ((name, (mean_regret(method, [name], 5, (10, 3)) for method in ("budgeted", "named"))) for name in names)
     show(["Table", "Without names", "With names and groups"], rows)
 
 
@@ -120,17 +119,17 @@ def curve() -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.4), layout="constrained")
-    styles = {"sample": ("#777777", "s"), "halving": ("#0072b2", "^"), "select": ("#d55e00", "o")}
+    styles = {"sample": ("#777777", "s"), "halving": ("#0072b2", "^"), "budgeted": ("#d55e00", "o")}
     for axes, tables in zip(figure.subplots(1, 2, sharey=True), (BINARY, PAIRWISE), strict=True):
         rows = []
         for method, (colour, marker) in styles.items():
             points = [
                 mean_regret("budgeted", tables, percent, QUICK if tables is BINARY else FULL)
-                if method == "select" and (tables, percent) not in CASES
+                if method == "budgeted" and (tables, percent) not in CASES
                 else mean_regret(method, tables, percent, FULL)
                 for percent in PERCENTS
             ]
-            label = "esel" if method == "select" else NAMES[method]
+            label = "esel" if method == "budgeted" else NAMES[method]
             axes.errorbar(PERCENTS, *np.transpose(points), color=colour, marker=marker, markersize=5, label=label)
             rows.append((NAMES[method], points))
         show([scores_of(tables[0])[1], *(f"{percent}%" for percent in PERCENTS)], rows)
@@ -142,7 +141,7 @@ def curve() -> None:
         axes.spines[["top", "right"]].set_visible(False)
     figure.axes[0].set(ylabel="Points below the best committee", ylim=0)
     figure.axes[0].legend(frameon=False)
-    figure.savefig(PICTURE, dpi=130)
+    figure.savefig(arguments.record.with_suffix(".png"), dpi=130)
 
 
 if __name__ == "__main__":

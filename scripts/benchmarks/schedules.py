@@ -1,35 +1,33 @@
-"""Simulated speed against the full grid under each schedule, and regret under a budget in dollars.
+"""Simulated speed against the full grid and regret under each schedule, and regret under a budget in dollars.
 
     .venv/bin/python scripts/benchmarks/schedules.py
 
-Needs ESEL_DATA. The outcomes and the costs are real; the engines, the reply lengths and the clock are synthetic.
+Needs ESEL_DATA. The engines, the reply lengths and the clock are synthetic.
 """
 
 import argparse
-import os
 import time
-from pathlib import Path
 from statistics import fmean, geometric_mean
 from typing import Any
 
 import numpy as np
 
 import esel
-from common import load
+from common import read
 from esel import objectives
-from esel.tables.layout import Reading
-from esel.tables.read import read_table
 from tests.support.batching import MAX_BATCH, BatchingEngine, reply_tokens, seconds_for_all
 from tests.support.simulation import on_scaled_clock
+from trials import scores_of
 
 K, ENGINES = 3, 5
 TIMED = ("swebench-verified", "aslib-sat12-hand-solved", "synthetic-specialists")
+UNTUNED = ("TUMLU's largest complete block", "RewardBench, the weaker half", "Synthetic, 7 topics")
 PRICED = ("zeroeval-math-l5", "zeroeval-gsm8k", "medagents-methods")
 RUNS: dict[str, dict[str, Any]] = {
     "async": {"budget": "10%", "schedule": "async"},
-    "rounds": {"budget": "10%"},
+    "rounds": {"budget": "10%", "schedule": "rounds"},
     "greedy-async": {"method": "adaptive-greedy", "epsilon": 1, "schedule": "async"},
-    "greedy-rounds": {"method": "adaptive-greedy", "epsilon": 1},
+    "greedy-rounds": {"method": "adaptive-greedy", "epsilon": 1, "schedule": "rounds"},
 }
 
 
@@ -37,10 +35,26 @@ def regret(table: Any, committee: list[int]) -> float:
     return 100 * (esel.optimum(table, K).value - objectives.coverage(table, committee))
 
 
+def shuffled(name: str, seed: int) -> Any:
+    rng, scores = np.random.default_rng(seed), scores_of(name)[0]
+    return scores[rng.permutation(len(scores))][:, rng.permutation(scores.shape[1])] > 0
+
+
+def summary(regrets: Any) -> str:
+    """Of tables x seeds."""
+    error = np.sqrt(np.var(regrets, axis=1, ddof=1).sum() / len(regrets[0])) / len(regrets)
+    return f"regret {np.mean(regrets):.2f} ± {error:.2f} {np.mean(regrets, axis=1).round(2)}"
+
+
+def in_rounds(name: str, seed: int) -> float:
+    """The regret, which under `rounds` does not depend on the clock."""
+    table = shuffled(name, seed)
+    return regret(table, esel.replay(table, K, budget="10%", holdout=0, seed=seed).committee)
+
+
 def against_the_grid(name: str, seed: int, settings: dict[str, Any]) -> tuple[float, float, float]:
     """How many times faster than the grid, the regret, and the share of the grid's calls."""
-    rng, scores = np.random.default_rng(seed), load(name)
-    table = scores[rng.permutation(len(scores))][:, rng.permutation(scores.shape[1])] > 0
+    table = shuffled(name, seed)
     tokens = reply_tokens(table, seed)
 
     async def select() -> tuple[esel.Result, float]:
@@ -62,7 +76,7 @@ def against_the_grid(name: str, seed: int, settings: dict[str, Any]) -> tuple[fl
 
 def for_dollars(name: str, seed: int) -> float:
     """At 5% of the grid's dollars, with each call at its candidate's mean cost."""
-    stored = read_table([Path(os.environ["ESEL_DATA"]) / "answers" / f"{name}.parquet"], Reading())
+    stored = read(name, "answers")
     rng, means = np.random.default_rng(seed), stored.mean_costs()
     assert means is not None
     rows = rng.permutation(len(means))
@@ -80,26 +94,31 @@ def for_dollars(name: str, seed: int) -> float:
     return regret(table, result.committee)
 
 
+def timed(label: str, names: tuple[str, ...], seeds: range, settings: dict[str, Any]) -> None:
+    runs = np.array([[against_the_grid(name, seed, settings) for seed in seeds] for name in names])
+    speeds = [geometric_mean(table[:, 0]) for table in runs]
+    print(
+        f"{label}: {geometric_mean(speeds):.2f}x the grid {np.round(speeds, 2)}, {summary(runs[..., 1])}, "
+        f"{fmean(runs[..., 2].ravel()):.0%} of the calls",
+        flush=True,
+    )
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=[*RUNS, "dollars"], default=[*RUNS, "dollars"])
-    parser.add_argument("--seeds", type=int, default=6, help="twice as many for dollars")
+    parser, parts = argparse.ArgumentParser(description=__doc__), [*RUNS, "untuned", "dollars"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=100)
     arguments = parser.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     for part in arguments.parts:
-        seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds * (1 + (part == "dollars")))
         if part == "dollars":
-            regrets = np.array([[for_dollars(name, seed) for seed in seeds] for name in PRICED])
-            error = np.sqrt(regrets.var(axis=1, ddof=1).sum() / len(seeds)) / len(PRICED)
-            print(f"dollars: regret {regrets.mean():.2f} ± {error:.2f}; by table {regrets.mean(axis=1).round(2)}")
-            continue
-        runs = np.array([[against_the_grid(name, seed, RUNS[part]) for seed in seeds] for name in TIMED])
-        speeds = [round(geometric_mean(table[:, 0]), 2) for table in runs]
-        print(
-            f"{part}: {geometric_mean(speeds):.2f}x the grid {speeds}, regret {fmean(runs[..., 1].ravel()):.2f}, "
-            f"{fmean(runs[..., 2].ravel()):.0%} of the calls",
-            flush=True,
-        )
+            print(f"dollars: {summary([[for_dollars(name, seed) for seed in seeds] for name in PRICED])}")
+        elif part == "untuned":
+            timed("untuned, async", UNTUNED, seeds, RUNS["async"])
+            print(f"untuned, rounds: {summary([[in_rounds(name, seed) for seed in seeds] for name in UNTUNED])}")
+        else:
+            timed(part, TIMED, seeds, RUNS[part])
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from esel.core.budget import sort_comparisons
 from esel.core.settings import Settings
 from esel.selection.objectives.registry import objective_for
 from esel.tables.replay import select_on_table
+from growth_inputs import World
 from peers import Table
 
 
@@ -42,13 +43,14 @@ UNSEEN: dict[str, tuple[str, Callable[[], Table]]] = {
     "Tengu Bench, full marks": ("binary", lambda: (load("tengu-bench") == 1).astype(np.float64)),
     "RewardBench, the weaker half": ("binary", lambda: (t := load("rewardbench"))[t.mean(axis=1) < 0.7, ::3]),
     "Synthetic, 12 topics": ("binary", lambda: esel.instances.specialists(60, 1200, topics=12)),
+    "Synthetic, 7 topics": ("binary", lambda: World(80, 800, Path()).solved),
     "SWE-bench, the cheapest fix": ("pairwise", _cheapest_fix),
     "Synthetic scores, 5 topics": ("pairwise", lambda: esel.instances.specialists(40, 600, binary=False)),
 }
 
 
 class Trial(NamedTuple):
-    method: str  # one of esel's, or: sample, halving, ucb-e/BATCH, select, named, held-out
+    method: str  # one of esel's, or: sample, halving, ucb-e/BATCH, named, held-out
     table: str
     k: int
     percent: int
@@ -70,7 +72,7 @@ def _optimum(name: str, k: int) -> float:
 
 
 def regret(trial: Trial) -> float:
-    """In points. `select` is `budgeted` through a function; `named` is given the table's names and groups too."""
+    """In points. `named` is `budgeted` given the table's names and groups too."""
     method, name, k, percent, seed, rounds = trial
     (scores, feedback), budget = scores_of(name), f"{percent}%"
     (m, n), rng = scores.shape, np.random.default_rng(seed)
@@ -85,14 +87,7 @@ def regret(trial: Trial) -> float:
         train, test = table[:, n // 4 :], table[:, : n // 4]
         ours = esel.replay(train, k, budget=budget, holdout=0, seed=seed).committee
         return 100 * (objectives.coverage(test, peers.greedy(train, k)) - objectives.coverage(test, ours))
-    if method == "select":
-        cells = table.tolist()
-        solves = (lambda task, row: cells[row][task]) if feedback == "binary" else None
-        compare = None if solves else lambda task, a, b: cells[a][task] - cells[b][task]
-        committee = esel.select(
-            range(m), range(n), k, solves=solves, compare=compare, budget=budget, holdout=0, seed=seed
-        ).committee
-    elif method.startswith("ucb-e/"):
+    if method.startswith("ucb-e/"):
         committee = peers.ucb_e(table, count, int(method.removeprefix("ucb-e/")), seed)
     elif method in ("sample", "halving"):
         committee = (peers.sample_then_solve if method == "sample" else peers.halving)(table, k, count, feedback)
