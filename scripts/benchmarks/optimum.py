@@ -105,7 +105,8 @@ def main() -> None:
     parser.add_argument("--scores", action="store_true", help="only how near the search by mean score gets in 30 s")
     peers = (given := parser.parse_args()).peers
     if given.scores:
-        return by_score()
+        by_score()
+        return
     shown = [k for k in SHOWN if k in given.sizes]
     print("| Table | " + " | ".join(f"k = {k}" for k in shown) + " |\n" + "| --- " * (1 + len(shown)) + "|")
     ratios = {}
