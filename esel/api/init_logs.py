@@ -70,7 +70,7 @@ def are_labels(sample: LogSample) -> bool:
 def write_for_log(sample: LogSample, out: Path) -> dict[str, Any]:
     tasks_file, known_file = (out.with_suffix(f".{kind}.jsonl") for kind in ("tasks", "known"))
     require_new(tasks_file, known_file)
-    model, requests = sample.model or sample.most_used, sample.requests
+    model, requests = sample.model or sample.baseline or sample.most_used, sample.requests
     name = model or UNNAMED
     answers = {each.id: each.answer for each in requests if each.answer and each.model == model and not each.prompted}
     traffic = [each for key, each in sample.models.items() if sample.model in (None, key)]
@@ -178,7 +178,7 @@ def _notes(sample: LogSample, name: str, total: int, known: int, out: Path) -> I
     if sample.omissions:
         yield f"Left out: {sample.omissions}."
     yield f"The baseline is {name}." + (f" Its {known:,} logged replies cost nothing to use." if known else "")
-    if len(sample.models) > 1:
+    if len(sample.models) > 1 and not sample.baseline:
         by_use = sorted(sample.models.items(), key=lambda each: -each[1].count)
         listed = ", ".join(f"{key or 'no name'} ({each.count:,})" for key, each in by_use[:5])
         rule = "the baseline is the one that answered most" if sample.model is None else "only the baseline's are used"

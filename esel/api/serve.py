@@ -75,7 +75,7 @@ def serve(path: Path, settings: ServeSettings, on_ready: Callable[[dict[str, Any
             service.purse = stack.enter_context(closing(Purse(allowance, file, service.cheapest_call)))
         notes = [system.description, *system.notes]
         if settings.log:
-            service.request_log = stack.enter_context(closing(RequestLog(settings.log, system.setup, service.warn)))
+            service.request_log = stack.enter_context(closing(RequestLog(settings.log, system, service.warn)))
             notes.append(f"It adds each request and its reply to {settings.log}, which only you can read.")
         for text in (*notes, spending := _about_spending(service)):
             _log(text)

@@ -17,7 +17,10 @@ def init(
         int | None, Option(metavar="N", help="Take this many of a log's requests. [default: 1000]")
     ] = None,
     model: Annotated[
-        str | None, Option(metavar="NAME", help="Take a log's requests to this model. [default: the most used]")
+        str | None,
+        Option(
+            metavar="NAME", help="The logged model to match. [default: the most used, or a served policy's baseline]"
+        ),
     ] = None,
     tasks: Annotated[bool, Option("--tasks", help="Read them as task files, even if they look like logs.")] = False,
     encoding: Annotated[str | None, Option(metavar="NAME", help="The task files' encoding, such as cp1252.")] = None,

@@ -15,9 +15,9 @@ from esel.core.inputs.gateways.shapes import OWN_LOG_VERSION
 from esel.core.inputs.request_settings import REQUEST_SETTINGS
 from esel.core.redaction import Redactor
 from esel.models.backends.wire import encoded
-from esel.models.config.project import Setup
 from esel.serving.guards import KEY_VARIABLE
 from esel.serving.protocol import ChatRequest
+from esel.serving.system import System
 from esel.serving.writers import Served, finish_reason, new_id
 
 PAUSE_SECONDS = 0.1  # between two writes
@@ -37,9 +37,9 @@ class _Exchange(NamedTuple):
 class RequestLog:
     """Owns the entries that wait. The file is opened anew for each write, so it may be moved or emptied at any time."""
 
-    def __init__(self, path: Path, setup: Setup, warn: Callable[[str, str], None]) -> None:
-        self._path, self._setup, self._warn = path.absolute(), setup, warn
-        self._redactor = Redactor([*setup.key_variables, KEY_VARIABLE])
+    def __init__(self, path: Path, system: System, warn: Callable[[str, str], None]) -> None:
+        self._path, self._setup, self._baseline, self._warn = path.absolute(), system.setup, system.baseline, warn
+        self._redactor = Redactor([*system.setup.key_variables, KEY_VARIABLE])
         self._waiting: deque[tuple[_Exchange, int]] = deque()
         self._added = self._taken = 0  # bytes. Each thread changes only one of the two.
         self._dropped = self._unwritten = 0  # entries, likewise
@@ -102,6 +102,7 @@ class RequestLog:
         return entry | {
             "status": 200,
             "model": self._setup.model_of(member).model,
+            "baseline": self._baseline,
             "prompted": bool(prompt.system or prompt.user or prompt.examples),
             "request": body,
             "response": {

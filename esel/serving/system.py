@@ -39,6 +39,7 @@ class System:
     notes: list[str]
     times: Mapping[str, list[float]]  # of some of each member's calls in the run
     knows_scorer: bool  # `setup` has the run's grader or judge
+    baseline: str | None  # the model that the policy was measured against, by its provider's name
 
     @property
     def name(self) -> str:
@@ -58,7 +59,9 @@ def system_of(path: Path, run: FinishedRun, policy: Policy, config: Path | None)
     else:
         setup, knows_scorer = (read_stored_config(stored), True) if stored.exists() else (_from_deployments(run), False)
     method, description = "policy" if run.result.policy else "vote", f"Every request goes to {members[0]}."
-    system = System(run.folder, policy, method, description, setup, [], _times(run, members), knows_scorer)
+    rival = measured.committee[0] if (measured := run.result.against_baseline) else ""
+    baseline = setup.model_of(rival).model if rival in setup.pairings else None
+    system = System(run.folder, policy, method, description, setup, [], _times(run, members), knows_scorer, baseline)
     if absent := [member for member in members if member not in setup.pairings]:
         raise InputError(f"{path}: the folder does not record how to call {absent[0]}. {WAY_FORWARD}")
     if config:

@@ -9,6 +9,7 @@ import pytest
 import yaml
 
 from esel.core.errors import InputError
+from esel.core.inputs.traffic import sample_model
 from esel.live.workloads.from_config import ConfigWorkload
 from tests.support import traffic
 from tests.support.commands import invoke
@@ -84,6 +85,22 @@ def test_a_log_becomes_a_cheaper_served_policy_that_can_be_checked(tmp_path, end
     assert esel_json("check", folder, log)["verdict"] == "holds"
     again = esel_json("init", log, "--out", tmp_path / "again.yaml")["log"]
     assert (again["requests"], again["known"], again["models"]) == (80, 40, {"low": 40, "big": 40})
+    cheap = [line for line in map(json.loads, log.read_text().splitlines()) if line["model"] == "low"]
+    again = esel_json("init", write(tmp_path / "cheap.jsonl", cheap), "--out", tmp_path / "cheap.yaml")["log"]
+    assert (again["baseline"], again["requests"], again["known"]) == ("big", 40, 0)
+
+
+@pytest.mark.parametrize(
+    ("logged", "flags", "baseline", "known"),
+    [("big", [], "big", 10), (None, [], "low", 30), (None, ["--model", "big"], "big", 10), ("old", [], "old", 0)],
+)
+def test_esels_own_log_is_sampled_whole_whatever_the_baseline(tmp_path, logged, flags, baseline, known):
+    own = {"esel_log": 1, "baseline": logged}
+    calls = [replace(each, model="low" if n % 4 else "big") for n, each in enumerate(month(40))]
+    written, config, _ = started(tmp_path, [traffic.pair(each) | own for each in calls], *flags)
+    assert (config["baseline"], written["tasks"], written["log"]["known"]) == (baseline, 40, known)
+    with pytest.raises(InputError, match="no request is to 'bgi'"):
+        sample_model([tmp_path / "log.jsonl"], 10, "bgi")
 
 
 def test_the_config_has_the_logs_model_replies_and_figures(tmp_path):

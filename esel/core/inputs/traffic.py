@@ -75,6 +75,7 @@ class LogSample:
     requests: list[LoggedRequest] = field(default_factory=list)
     shape: str = ""
     model: str | None = None  # if the sample is of one model's requests
+    baseline: str | None = None  # in esel's own log, the model to match, which may have answered none of them
     models: dict[str | None, ModelTraffic] = field(default_factory=dict)
     # Whether a request can be sent again is found out only if it would have been sampled.
     left_out: Counter[str] = field(default_factory=Counter)
@@ -108,15 +109,29 @@ def sample_log(path: Path, size: int, *, seed: int = 0, newest: int | None = Non
 
 
 def sample_model(paths: Sequence[Path], size: int, model: str | None = None) -> LogSample:
-    """Of one model's requests, which by default is the most used. All those to esel's own server are one service's."""
-    sample = _Reading(paths, size).sample(lambda head: model or _likeliest(head))
-    if not model and sample.shape != OWN and sample.most_used not in (None, sample.model):
+    """Of one model's requests, which by default is the most used.
+
+    All those to esel's own server are one service's, and one member's are no fair sample of them. So there, `model`
+    only names the baseline.
+    """
+    sample = _Reading(paths, size).sample(lambda head: _chosen(head, model))
+    if sample.shape == OWN:
+        if model and model not in (names := {*sample.models, sample.baseline}):
+            raise InputError(f"{', '.join(map(str, paths))}: {_no_request_to(model, names)}")
+        sample.baseline = model or sample.baseline
+    elif not model and sample.most_used not in (None, sample.model):
         return sample_model(paths, size, sample.most_used)
     return sample
 
 
-def _likeliest(head: Sequence[LoggedCall]) -> str | None:
-    return Counter(call.model for call in head).most_common(1)[0][0] if head and head[0].shape != OWN else None
+def _chosen(head: Sequence[LoggedCall], model: str | None) -> str | None:
+    if not head or head[0].shape == OWN:
+        return None
+    return model or Counter(call.model for call in head).most_common(1)[0][0]
+
+
+def _no_request_to(model: str, names: Iterable[str | None]) -> str:
+    return f"no request is to {model!r}. {suggest(model, filter(None, names))}"
 
 
 class _Sessions:
@@ -163,6 +178,8 @@ class _Reading:
             if (traffic := sample.models.get(call.model)) is None:
                 traffic = sample.models[call.model] = ModelTraffic()
             traffic.count += 1
+            if call.baseline:
+                sample.baseline = str(call.baseline)
             if time := call.time:
                 traffic.first, traffic.last = min(traffic.first or time, time), max(traffic.last or time, time)
             if (
@@ -240,7 +257,7 @@ class _Reading:
     def _why_none(self) -> str:
         sample = self._sample
         if sample.model and sample.model not in sample.models:
-            return f"no request is to {sample.model!r}. {suggest(sample.model, filter(None, sample.models))}"
+            return _no_request_to(sample.model, sample.models)
         if self._outputs and not sample.models:
             return "this has a batch's replies, and not its requests. Give the batch's input file too."
         if not sample.shape:

@@ -33,7 +33,8 @@ def print_check(found: dict[str, Any]) -> None:
                 f"points against {other} (95% interval {low} to {high}). {_promise(test['floor'])}"
             )
     if found["verdict"] == "worse":
-        say(f"{CAUSES[found['cause']]} To choose again, run esel run in a new folder, on today's tasks.")
+        start = "give the log to esel init, and run its config" if found["traffic"] else "run esel run in a new folder"
+        say(f"{CAUSES[found['cause']]} To choose again, {start}.")
     for note in found["notes"]:
         say(note)
     dollars = "" if found["dollars"] is None else f" and {in_dollars(found['dollars'])}"

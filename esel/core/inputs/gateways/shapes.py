@@ -23,7 +23,7 @@ _CHAT_CALLS = ("completion", "acompletion", "responses", "aresponses", "anthropi
 _OBSERVATIONS = ("GENERATION", "SPAN", "EVENT", "AGENT", "TOOL", "CHAIN", "RETRIEVER", "EMBEDDING", "GUARDRAIL")
 _GLANCED = (
     *("id", "request_id", "custom_id", "trace_id", "traceId", "span_id", "spanId", "context", *SESSIONS, *TIMES),
-    *("model", "provided_model_name", "providedModelName", "type", "call_type", "url", "esel_log"),
+    *("model", "provided_model_name", "providedModelName", "type", "call_type", "url", "esel_log", "baseline"),
     *("status", "status_code", "level", "error", "cache_hit", "cached"),
     *("messages", "input", "body", "request", "response", "attributes", "resourceSpans", "data"),
     "standard_logging_object",
@@ -51,6 +51,7 @@ class LoggedCall:
     cost: Any = None
     seconds: Any = None
     prompted: bool = False
+    baseline: Any = None  # the model that esel's served policy stands in for
 
 
 def calls_in(record: dict[str, Any]) -> list[LoggedCall]:
@@ -275,6 +276,7 @@ def _pair(record: dict[str, Any], body: dict[str, Any]) -> LoggedCall:
         cost=first(figures, *_COSTS),
         seconds=milliseconds / 1000 if milliseconds else first(figures, *_SECONDS),
         prompted=bool(record.get("prompted")),
+        baseline=record.get("baseline") if version else None,
     )
 
 
