@@ -148,11 +148,12 @@ def test_the_recipe_for_inspect_has_a_cap_in_dollars(tmp_path, monkeypatch, endp
 
 def test_the_recipe_for_adapters_plans_one_turn(folder):
     text = recipe("Twelve adapters on two GPUs", "adapters.yaml")
-    more = "".join(f"  a{n:02}: {{<<: *base, lora: adapters/{n:02}}}\n" for n in range(4, 13))
+    more = "".join(f"  a{n:02}: {{<<: *base, lora: ./adapters/{n:02}}}\n" for n in range(4, 13))
     Path("adapters.yaml").write_text(Path("adapters.yaml").read_text().replace("prompts:", f"{more}prompts:"))
     plan = json.loads(invoke(*shlex.split(commands(text)[0])[1:], "--json").stdout)
     assert (plan["gpus"], [model["turn"] for model in plan["placement"]]) == (2, [1] * 12)
     assert plan["gpu_dollars"] > 0
+    assert sum("there is no adapter at" in each for each in plan["warnings"]) == 12
 
 
 @pytest.mark.parametrize(
