@@ -25,7 +25,9 @@ def as_stored(ledger: Ledger, workload: AnyWorkload) -> AnyWorkload:
     """The workload, knowing all that the folder has settled about its tasks, models and candidates."""
     if isinstance(workload, ConfigWorkload):
         return cast(AnyWorkload, _migrated(ledger, workload))
-    return as_served(ledger, workload)
+    workload = as_served(ledger, workload)
+    longest = _overlong_replies(ledger, workload) if workload.has_episodes else {}
+    return workload.changed(longest=longest) if longest else workload
 
 
 def _migrated(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload:
@@ -80,12 +82,13 @@ def _adopted_judges(ledger: Ledger, workload: ConfigWorkload) -> dict[str, str]:
     return adopted
 
 
-def _overlong_replies(ledger: Ledger, workload: ConfigWorkload) -> dict[str, int]:
+def _overlong_replies(ledger: Ledger, workload: Workload) -> dict[str, int]:
     """Each model's longest reply, if a limit has not kept it short. Its worst case must then allow for more."""
     longest: dict[str, int] = {}
     for queue, sampling, _, source in workload.roster.callers.values() if workload.problem.dollar_cap else ():
         ((tokens,),) = ledger.ask("SELECT coalesce(max(output_tokens), 0) FROM answers WHERE source = ?", (source,))
-        if tokens > max(reply_limit(sampling), longest.get(queue, 0)):
+        limit = 0 if workload.has_episodes else reply_limit(sampling)  # a task may lower it, call by call
+        if tokens > max(limit, longest.get(queue, 0)):
             longest[queue] = tokens
     return longest
 

@@ -83,8 +83,11 @@ class Roster:
     def allow_for(self, longest: Mapping[str, int]) -> None:
         """Raise the worst case of each model whose longest reply, in tokens, went past its limits."""
         for name, pricing in self.pricing.items():
-            if all(pricing.most_written(each) < longest.get(name, 0) for each in self.samplings_of(name)):
-                self.pricing[name] = replace(pricing, largest_reply=2 * longest[name])
+            tokens = longest.get(name, 0)
+            if all(pricing.most_written(each) < tokens for each in self.samplings_of(name)):
+                self.pricing[name] = replace(pricing, largest_reply=2 * tokens)
+            elif tokens > pricing.largest_reply and not pricing.loose_limits:  # a request may have had a lower limit
+                self.pricing[name] = replace(pricing, largest_reply=tokens)
 
     def price_gaps(self) -> list[str]:
         """For each queue whose calls have no known ceiling in dollars, what is missing."""

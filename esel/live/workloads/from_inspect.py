@@ -67,6 +67,7 @@ class InspectWorkload(Workload):
     """Owns a config's problem, the task's samples, and the records of the episodes that have ended."""
 
     has_episodes, grader_name = True, "The task's scorer"
+    longest: Mapping[str, int] = {}  # the tokens of each model's longest stored reply
 
     def __init__(self, setup: Setup) -> None:
         self.started_at, self.setup, self.config = time.monotonic(), setup, setup.config
@@ -95,6 +96,7 @@ class InspectWorkload(Workload):
         self._samples = [self._task.samples[place] for place in self.labelling.places(problem.tasks)]
         self._helpers = [name for name in config.exclude if name not in self.dropped]
         self.roster = Roster.of(setup, [*problem.candidates, *self._helpers], sources=self.hashes)
+        self.roster.allow_for(self.longest)
         self._queues = {each.source: each.queue for each in self.roster.callers.values()}
         self._who = [self.roster.callers[name].source[:PREFIX] for name in problem.candidates]
         self._what = [digest(sample.id)[:PREFIX] for sample in self._samples]

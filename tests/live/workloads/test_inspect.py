@@ -6,13 +6,19 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 
 import esel
+from esel.core.budget import as_dollars
+from esel.core.calls import Answer
 from esel.core.errors import EselError, InputError
+from esel.live.stored import as_stored
 from esel.serving.checker import CheckerFlags
 from esel.serving.plan import open_system
+from esel.store.ledger import Ledger
 from tests.support.commands import answer, invoke
 from tests.support.endpoint import completion, refusal
 from tests.support.inspect_tasks import InspectProject, agent, cells, solves
@@ -80,6 +86,26 @@ def test_six_models_for_a_quarter_of_the_grid_under_a_dollar_cap_across_a_kill(t
     assert endpoint.paid == paid
     system, _ = open_system(project.out, project.write(), CheckerFlags())
     assert {"m0", "m1"} <= system.setup.pairings.keys()
+
+
+@pytest.mark.parametrize("configs_limit", [16, 8000])
+def test_a_reply_that_passed_its_limit_raises_the_worst_case_of_later_commands(tmp_path, endpoint, configs_limit):
+    """The task may set a lower limit than the config."""
+    project = InspectProject(tmp_path, endpoint.url, samples=2)
+    project.config |= {"budget": "$1", "sampling": {"max_tokens": configs_limit}}
+    workload = project.workload()
+    ask = SimpleNamespace(messages=[], sampling={"max_tokens": 16}, epoch=1, is_scoring=False)
+    calls = {
+        name: workload.inner_call(workload.call(row, 0), SimpleNamespace(model=name, **vars(ask)), {})
+        for row, name in enumerate(workload.problem.candidates)
+    }
+    with closing(Ledger(tmp_path / "ledger.sqlite")) as ledger:
+        with ledger.transaction():
+            for name, tokens in {"m0": 5000, "m1": 10}.items():
+                ledger.add_answer(calls[name].key, calls[name].buyer, Answer("code", output_tokens=tokens))
+        later = as_stored(ledger, workload)
+    assert as_dollars(later.pricing["m0"].worst(calls["m0"])) >= 0.01
+    assert later.pricing["m1"].worst(calls["m1"]) == workload.pricing["m1"].worst(calls["m1"])
 
 
 def test_a_share_counts_samples_and_another_scorer_is_free(tmp_path, endpoint):
