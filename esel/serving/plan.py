@@ -15,6 +15,7 @@ from esel.serving.system import WAY_FORWARD, System, system_of
 from esel.store.runs import CONTRADICTED, FinishedRun, open_run
 
 WITH_A_CHECKER = "If a function can tell a right answer, give it as `checker` in the config, or as --checker"
+WIDEST_RANGE = 0.05  # of a cascade's score, if it is to count as measured
 
 
 def open_system(path: Path, config: Path | None, flags: CheckerFlags) -> tuple[System, SignalReader | None]:
@@ -84,7 +85,7 @@ def _as_measured(path: Path, run: FinishedRun, config: Path | None) -> System:
 
 
 def _rehearsed(measured: System, cascade: System, flags: CheckerFlags) -> tuple[System, SignalReader | None]:
-    """The cascade that `--checker` asks for, unless it does worse than what the run measured."""
+    """The cascade that `--checker` asks for, unless it does worse than what the run measured, or cannot be judged."""
     signals = SignalReader(cascade.setup, flags)
     own = SignalReader(measured.setup, CheckerFlags()) if measured.policy.needs_signal else None
     try:
@@ -99,8 +100,17 @@ def _rehearsed(measured: System, cascade: System, flags: CheckerFlags) -> tuple[
         f"On the stored replies to {len(stored):,} {'held-out' if stored.held_out else 'selection'} tasks, the cascade "
         f"with {flags.function} gets {span(figure)}, against {span(other)} without it."
     )
-    if round((other[0] - figure[1]) * len(stored)) > LEVEL_WITHIN:
+
+    def is_behind(ours: float, theirs: float) -> bool:
+        return round((theirs - ours) * len(stored)) > LEVEL_WITHIN
+
+    if is_behind(figure[1], other[0]):
         measured.notes.append(f"{note} So the cascade is not served.")
         return measured, own
+    if is_behind(figure[0], other[1]) and is_behind(*figure) and figure[1] - figure[0] > WIDEST_RANGE:
+        raise InputError(
+            f"--checker: {note} That is too wide to judge, because the cascade needs replies that were not bought. "
+            "Run again with `holdout_members: all`, which reuses the paid answers, or serve without --checker."
+        )
     cascade.notes.append(note)
     return cascade, signals

@@ -7,8 +7,11 @@ import pytest
 from aiohttp import web
 
 from esel.api.outputs import write_result
+from esel.core.errors import InputError
 from esel.core.policy import Policy, Route
 from esel.core.result import Shipped
+from esel.serving.checker import CheckerFlags
+from esel.serving.plan import open_system
 from tests.support.commands import invoke
 from tests.support.endpoint import completion, refusal
 from tests.support.judging import fair, judged_project, replaying
@@ -237,6 +240,20 @@ def test_a_checker_is_measured_before_it_is_served(project, endpoint, in_config,
         (project.folder / "tasks.jsonl").unlink()
         said = invoke("serve", project.out, "--checker", "own:ok", code=2).stderr
         assert "cannot be tried on the run's replies" in " ".join(said.split())
+
+
+@pytest.mark.parametrize("is_good", [True, False])
+def test_a_checker_that_needs_replies_which_were_not_bought_is_not_served(project, endpoint, is_good):
+    """The check stops at a task's first right reply, so nothing shows what follows when a checker rejects that."""
+    (project.folder / "own.py").write_text(f"def ok(answer, task): return ('It is' in answer) == {is_good}")
+    project.tasks = [{"id": n, "question": f"Say #{n}", "gold": str(n)} for n in range(60)]
+    project.config |= {"holdout": 0.5, "holdout_budget": "100%"}
+    finish(project)
+    if is_good:
+        assert open_system(project.out, None, CheckerFlags("own:ok"))[0].method == "cascade"
+    else:
+        with pytest.raises(InputError, match=r"needs replies that were not bought.*holdout_members: all"):
+            open_system(project.out, None, CheckerFlags("own:ok"))
 
 
 def test_a_checker_is_measured_on_the_replies_that_members_gave_before_a_rename(project, endpoint):
