@@ -1,6 +1,6 @@
 """The paper's objectives on a full table, written to be obviously right.
 
-`scores` is candidates x tasks, and higher is better. Ties are weak wins, as in the paper's experiments.
+`scores` is candidates x tasks, and higher is better. NaN is refused. Ties are weak wins, as in the paper's experiments.
 """
 
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from esel.core.errors import InputError
 from esel.core.outcomes import Scores
 
 __all__ = ["coverage", "lottery_value", "phi", "rival_coverage", "theta", "win"]
@@ -17,7 +18,14 @@ Committee: TypeAlias = Sequence[int]
 
 
 def _best(scores: Scores, committee: Committee) -> Scores:
-    members = np.asarray(scores)[list(committee)]
+    table = np.asarray(scores)
+    if table.dtype.kind == "f" and np.isnan(table.min(initial=0)):  # which takes no memory, unlike a mask
+        row, column = np.argwhere(np.isnan(table))[0]
+        raise InputError(
+            f"scores: row {row}, column {column} is NaN. These measures need a full table, so fill in the missing "
+            "cells, or drop those rows or columns."
+        )
+    members = table[list(committee)]
     return np.asarray(members.max(axis=0) if len(members) else np.full(members.shape[1], -np.inf))
 
 
@@ -34,7 +42,8 @@ def win(scores: Scores, committee: Committee, other: Committee) -> float:
 
 def rival_coverage(scores: Scores, committee: Committee) -> NDArray[np.float64]:
     """g_x(S) for every x: the share of tasks on which some member beats or ties x. It is 1 for a member."""
-    return np.asarray((_best(scores, committee) >= scores).mean(axis=1))
+    covered = np.asarray(_best(scores, committee) >= scores)
+    return np.asarray(covered.sum(axis=1, dtype=np.uint32) / covered.shape[1])  # faster than a mean of booleans
 
 
 def theta(scores: Scores, committee: Committee) -> float:

@@ -110,3 +110,22 @@ def test_the_lower_bound_families_have_the_papers_values():
 def test_an_instance_that_cannot_be_made_is_refused(family, arguments, name):
     with pytest.raises(InputError, match=f"^{name}: "):
         family(*arguments)
+
+
+@pytest.mark.parametrize("row", [0, 2])
+@pytest.mark.parametrize(
+    ("measure", "arguments"),
+    [
+        (coverage, ([0],)),
+        (theta, ([0],)),
+        (rival_coverage, ([0],)),
+        (win, ([0], [1])),
+        (phi, ([0], [1, 1, 1])),
+        (lottery_value, ([[0], [1]],)),
+    ],
+)
+def test_a_missing_score_is_refused(measure, arguments, row):
+    scores = np.eye(3)
+    scores[row, 1] = np.nan
+    with pytest.raises(InputError, match=f"row {row}, column 1 is NaN"):
+        measure(scores, *arguments)
