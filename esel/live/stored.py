@@ -19,12 +19,15 @@ from esel.models.config.sources import Sources
 from esel.models.graders.text import final_answer, has_channels, has_newer_tags
 from esel.models.judging.prompts import CHECKING, COMPARING, bare_verdict
 from esel.store.ledger import Ledger
+from esel.store.ledger_schema import PRESENT_NAMES
 
 
 def as_stored(ledger: Ledger, workload: AnyWorkload) -> AnyWorkload:
     """The workload, knowing all that the folder has settled about its tasks, models and candidates."""
     if isinstance(workload, ConfigWorkload):
-        return cast(AnyWorkload, _migrated(ledger, workload))
+        migrated = _migrated(ledger, workload)
+        _record_present_names(ledger, migrated)
+        return cast(AnyWorkload, migrated)
     workload = as_served(ledger, workload)
     longest = _overlong_replies(ledger, workload) if workload.has_episodes else {}
     return workload.changed(longest=longest) if longest else workload
@@ -134,6 +137,20 @@ def _under_its_names(ledger: Ledger, workload: ConfigWorkload) -> ConfigWorkload
                 first.setdefault(workload.problem.candidates[query.row], entry.buyer[0])
     names, models = stored_names(workload.project.pairings, first)
     return workload.changed(memory=replace(workload.memory, names=names), stored_models=models) if names else workload
+
+
+def _record_present_names(ledger: Ledger, workload: ConfigWorkload) -> None:
+    """For `esel answers`, which has only the ledger. An answer stays filed under the name that bought it."""
+    before = ledger.pins(PRESENT_NAMES)
+    if not (workload.memory.names or before):
+        return
+    now: dict[str, dict[str, str]] = {}
+    for source, entry, queries in stored_entries(ledger, workload, ledger.answer_count()):
+        if source in workload.candidates.sources and queries:
+            filed, served = entry.buyer[0], [workload.problem.candidates[query.row] for query in queries]
+            now.setdefault(source, {})[filed] = filed if filed in served else min(served)
+    with ledger.transaction():
+        ledger.set_pins(PRESENT_NAMES, {source: before.get(source, {}) | names for source, names in now.items()})
 
 
 def stored_entries(ledger: Ledger, workload: Workload, baseline: int) -> Iterator[tuple[str, Entry, list[Query]]]:

@@ -4,6 +4,7 @@ from esel.core.budget import BILLION
 
 LEDGER_VERSION = 5
 APPLICATION_ID = int.from_bytes(b"esel")
+PRESENT_NAMES = "names"  # the pins that give, for each source, what its answers' buyers have been renamed to
 
 # A new ledger is made as version 1 and migrated, so that old and new ones cannot differ.
 SCHEMA = f"""

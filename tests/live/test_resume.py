@@ -8,6 +8,7 @@ import pytest
 import esel
 from esel.live import resume
 from esel.models.config.models import BaseModelConfig
+from tests.support.commands import answer
 from tests.support.effort import SLOW
 from tests.support.releases import RUNS, STOP_AFTER, project_for, stop_after
 
@@ -97,6 +98,22 @@ def test_renaming_a_model_costs_no_call_in_mid_run_or_afterwards(project, endpoi
     assert (result.committee, endpoint.calls) == (named("third"), [])
     assert {each.name for each in result.models} - {"the judge"} == set(project.config["models"])
     assert {each.name.partition("/")[0] for each in result.candidates} == set(project.config["models"])
+
+
+def test_answers_are_listed_under_the_names_of_the_latest_run(project, endpoint):
+    def listed(*flags):
+        return [row["candidate"] for row in answer("answers", project.out, *flags)["answers"]]
+
+    interrupt(project, endpoint)
+    rename(project, "m0", "second")
+    project.run()
+    count = len(listed("--candidate", "second"))
+    for old, new in [("second", "third"), ("third", "m0")]:
+        rename(project, old, new)
+        project.run()
+        assert {name.partition("/")[0] for name in listed()} - {"the judge"} == set(project.config["models"])
+        assert len(listed("--candidate", new)) == count
+        assert not any(old in (row["about"] or "") for row in answer("answers", project.out)["answers"])
 
 
 def test_settings_that_name_candidates_follow_swapped_models_and_a_renamed_prompt(tmp_path, endpoint):
