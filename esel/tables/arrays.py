@@ -37,16 +37,34 @@ def neither_0_nor_1(scores: Scores) -> NDArray[np.bool_]:
     return np.asarray((scores != 0) & (scores != 1) & (scores == scores))
 
 
-def feedback_of(scores: Scores, asked: str | None, cell: Callable[[int, int], str] = "row {}, column {}".format) -> str:
+def _outside_0_to_1(scores: Scores) -> NDArray[np.bool_]:
+    return np.asarray((scores < 0) | (scores > 1))
+
+
+def feedback_of(
+    scores: Scores,
+    asked: str | None,
+    cell: Callable[[int, int], str] = "row {}, column {}".format,
+    taken_from: int | None = None,
+) -> str:
     """A table of 0 and 1 is binary, unless asked otherwise, and one of mostly other scores is pairwise.
 
-    Between the two, a stray mark must not change what is measured, so the caller has to say.
+    Between the two, a stray mark must not change what is measured, so the caller has to say. Scores that
+    were reversed, by being taken from `taken_from`, are quoted as they were recorded.
     """
+
+    def quoted(is_bad: Callable[[Scores], NDArray[np.bool_]]) -> tuple[str, str]:
+        """The first bad cell and its score. Reversing can make a good one bad, so one recorded as bad comes first."""
+        recorded = scores if taken_from is None else taken_from - scores
+        bad = np.argmax(is_bad(scores).view(np.int8) * (1 + is_bad(recorded).view(np.int8)))
+        row, column = np.unravel_index(bad, scores.shape)
+        return cell(int(row), int(column)), f"{recorded[row, column]:g}"
+
     if asked not in (None, "binary", "pairwise", "score"):
         raise InputError("feedback: choose binary, pairwise or score.")
-    if asked == "score" and (outside := (scores < 0) | (scores > 1)).any():
+    if asked == "score" and _outside_0_to_1(scores).any():
         raise InputError(
-            f"feedback: score needs scores from 0 to 1, and this table has {scores[outside][0]:g}. Rescale them."
+            f"feedback: score needs scores from 0 to 1, and this table has {quoted(_outside_0_to_1)[1]}. Rescale them."
         )
     if asked in ("pairwise", "score"):
         return asked
@@ -55,14 +73,14 @@ def feedback_of(scores: Scores, asked: str | None, cell: Callable[[int, int], st
         return "binary"
     if asked:
         raise InputError(
-            f"feedback: binary needs scores of 0 and 1, and this table has {scores[others][0]:g}. "
+            f"feedback: binary needs scores of 0 and 1, and this table has {quoted(neither_0_nor_1)[1]}. "
             "Give a threshold, or use score or pairwise."
         )
     if 2 * (count := np.count_nonzero(others)) < (known := np.count_nonzero(scores == scores)):
-        row, column = np.unravel_index(others.argmax(), others.shape)
+        place, score = quoted(neither_0_nor_1)
         raise InputError(
-            f"All but {count:,} of the {known:,} scores are 0 or 1, but {cell(int(row), int(column))} has "
-            f"{scores[row, column]:g}. Correct it, or say how to read the scores: --feedback score for partial credit, "
+            f"All but {count:,} of the {known:,} scores are 0 or 1, but {place} has "
+            f"{score}. Correct it, or say how to read the scores: --feedback score for partial credit, "
             "--feedback pairwise for their order alone, or --threshold for right or wrong."
         )
     return "pairwise"

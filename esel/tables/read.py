@@ -133,7 +133,8 @@ def _adjusted(table: Table, reading: Reading) -> Table:
             table = replace(table, notes=[*table.notes, note])
         scores = np.where(missing, np.nan, passed)
     elif reading.lower_is_better:
-        scores = _reversed(scores)
+        origin = _origin(scores)
+        table, scores = replace(table, taken_from=origin), origin - scores
     table = replace(table, scores=scores)
     if reading.missing == "unknown" or not (gaps := table.gaps()):
         return table
@@ -147,11 +148,14 @@ def _adjusted(table: Table, reading: Reading) -> Table:
     return table.without_gaps(rows, columns, reading.missing)
 
 
-def _reversed(scores: Floats) -> Floats:
-    """Shares stay shares, and so do marks of 0 and 1 with some strays, which must still be seen as strays."""
+def _origin(scores: Floats) -> int:
+    """What the scores are taken from, to reverse them.
+
+    Shares stay shares, and so do marks of 0 and 1 with some strays, which must still be seen as strays.
+    """
     if not (odd := np.count_nonzero(neither_0_nor_1(scores))):
-        return 1 - scores
+        return 1
     distinct = np.unique(known := scores[~np.isnan(scores)])
     are_shares, are_marks = distinct[0] >= 0 and distinct[-1] <= 1, 2 * odd < known.size and 0 in distinct
     keeps_order = np.diff(1 - distinct).all()  # rounding would make very small ones equal
-    return 1 - scores if (are_shares or are_marks) and keeps_order else 0 - scores
+    return 1 if (are_shares or are_marks) and keeps_order else 0

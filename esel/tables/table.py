@@ -49,6 +49,7 @@ class Table:
     weights: NDArray[np.float64] | None = None  # of each task, until they are made into copies
     originals: Mapping[str, str] = field(default_factory=dict)  # by the id of a task's copy, the task's own
     repeats: float = 1  # how many of its cells stand for one that was recorded
+    taken_from: int | None = None  # where lower was better, each score is this less the recorded one
 
     def feedback(self, asked: str | None) -> str:
         if self.from_battles and asked == "pairwise":
@@ -62,6 +63,7 @@ class Table:
             self.under(asked).scores,
             asked if self.battles is None else asked or "pairwise",
             lambda row, column: f"{self.candidates[row]!r} on the task {self.tasks[column].id!r}",
+            self.taken_from,
         )
 
     def part(self, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> "Table":

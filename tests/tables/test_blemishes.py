@@ -183,7 +183,14 @@ def test_a_stray_mark_is_named_where_lower_is_better_too(run):
     rows = [("m0", 0, 2), *cells(random_table(0, 4, 50) | random_table(1, 4, 50) | random_table(2, 4, 50))[1:]]
     error = run("model,task,errors", rows, "-k", 2, "--lower-is-better", code=2)["error"]
     assert "All but 1 of the 200 scores" in error
-    assert "'m0' on the task '0'" in error
+    assert "'m0' on the task '0' has 2." in error
+
+
+@pytest.mark.parametrize("feedback", ["binary", "score"])
+def test_a_refused_score_is_quoted_as_the_file_has_it_where_lower_is_better(run, feedback):
+    rows = [(name, task, seconds) for name in "ab" for task, seconds in enumerate([1, 7, 8, 9])]
+    error = run("model,task,loss", rows, "-k", 1, "--lower-is-better", "--feedback", feedback, code=2)["error"]
+    assert "this table has 7." in error
 
 
 def test_losses_too_small_to_take_from_one_keep_their_order(run):
