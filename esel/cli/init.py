@@ -28,7 +28,7 @@ def init(
 ) -> None:
     """Write a commented starter config from a log of requests, or from a task file's fields."""
     with reporting(as_json):
-        from esel.api.init import write_starter
+        from esel.api.init.starter import write_starter
         from esel.core.terminal import StatusLine, plain
 
         written = write_starter(files, out, encoding, size=sample, model=model, as_tasks=tasks)

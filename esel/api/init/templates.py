@@ -4,7 +4,7 @@ import json
 import keyword
 from string import ascii_uppercase
 
-from esel.api.init_fields import Guess
+from esel.api.init.fields import Guess
 
 RESERVED = ("true", "false", "none", "self")  # by Jinja, beside Python's keywords
 

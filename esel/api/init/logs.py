@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from esel.api.init_output import ENDPOINT, obstacles, quoted, require_new
+from esel.api.init.output import ENDPOINT, obstacles, quoted, require_new
 from esel.core.calls import BYTES_A_TOKEN, Answer
 from esel.core.errors import plural
 from esel.core.files import replace_text

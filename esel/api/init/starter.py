@@ -7,11 +7,11 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
-from esel.api.init_fields import Guess, guess_parts
-from esel.api.init_keys import USUAL_LETTERS
-from esel.api.init_logs import are_labels, write_for_log
-from esel.api.init_output import ENDPOINT, obstacles, quoted, require_new
-from esel.api.init_templates import printed, user_template, variable_for
+from esel.api.init.fields import Guess, guess_parts
+from esel.api.init.keys import USUAL_LETTERS
+from esel.api.init.logs import are_labels, write_for_log
+from esel.api.init.output import ENDPOINT, obstacles, quoted, require_new
+from esel.api.init.templates import printed, user_template, variable_for
 from esel.core.errors import InputError, plural
 from esel.core.files import replace_text
 from esel.core.inputs.delimited import all_rows

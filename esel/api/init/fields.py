@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from esel.api.init_chats import find_chat, find_tools
-from esel.api.init_code import Coding, coding_of, find_tests
-from esel.api.init_keys import Keys, kind_of_keys, listed, structured_keys
-from esel.api.init_options import AnswerOptions, find_options
+from esel.api.init.chats import find_chat, find_tools
+from esel.api.init.code import Coding, coding_of, find_tests
+from esel.api.init.keys import Keys, kind_of_keys, listed, structured_keys
+from esel.api.init.options import AnswerOptions, find_options
 from esel.core.errors import InputError
 from esel.core.inputs.records import Record, as_name, flattened, is_blank, unpacked
 from esel.core.inputs.words import squeezed
