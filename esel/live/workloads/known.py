@@ -66,7 +66,7 @@ def price_known(
         known[row, column] = replace(answer, input_tokens=read, output_tokens=written)
     note = (
         f"{plural(len(cells), 'known answer')} with no cost will be priced by length, at {BYTES_A_TOKEN} bytes a "
-        "token. A cost column gives the real figures."
+        "token. Recorded costs or token counts would give the real figures."
     )
     return [note] if cells else []
 
