@@ -7,6 +7,7 @@ Needs ESEL_DATA. The engines, the reply lengths and the clock are synthetic.
 
 import argparse
 import time
+from collections.abc import Callable
 from statistics import fmean, geometric_mean
 from typing import Any
 
@@ -21,7 +22,15 @@ from trials import scores_of
 
 K, ENGINES = 3, 5
 TIMED = ("swebench-verified", "aslib-sat12-hand-solved", "synthetic-specialists")
-UNTUNED = ("TUMLU's largest complete block", "RewardBench, the weaker half", "Synthetic, 7 topics")
+COMPARED = {  # under both schedules
+    "hard": ("TUMLU's largest complete block", "RewardBench, the weaker half", "Synthetic, 7 topics"),
+    "untuned": ("MMLU-Pro, every sixth task", "GSM8K", "RouterBench"),
+}
+OTHERS: dict[str, Callable[[], Any]] = {
+    "MMLU-Pro, every sixth task": lambda: read("mmlu-pro").scores[:, ::6],
+    "GSM8K": lambda: read("zeroeval-gsm8k", "answers").scores,
+    "RouterBench": lambda: read("routerbench-three", "routed").scores,
+}
 PRICED = ("zeroeval-math-l5", "zeroeval-gsm8k", "medagents-methods")
 RUNS: dict[str, dict[str, Any]] = {
     "async": {"budget": "10%", "schedule": "async"},
@@ -36,7 +45,7 @@ def regret(table: Any, committee: list[int]) -> float:
 
 
 def shuffled(name: str, seed: int) -> Any:
-    rng, scores = np.random.default_rng(seed), scores_of(name)[0]
+    rng, scores = np.random.default_rng(seed), OTHERS[name]() if name in OTHERS else scores_of(name)[0]
     return scores[rng.permutation(len(scores))][:, rng.permutation(scores.shape[1])] > 0
 
 
@@ -105,7 +114,7 @@ def timed(label: str, names: tuple[str, ...], seeds: range, settings: dict[str, 
 
 
 def main() -> None:
-    parser, parts = argparse.ArgumentParser(description=__doc__), [*RUNS, "untuned", "dollars"]
+    parser, parts = argparse.ArgumentParser(description=__doc__), [*RUNS, *COMPARED, "dollars"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=100)
@@ -114,9 +123,9 @@ def main() -> None:
     for part in arguments.parts:
         if part == "dollars":
             print(f"dollars: {summary([[for_dollars(name, seed) for seed in seeds] for name in PRICED])}")
-        elif part == "untuned":
-            timed("untuned, async", UNTUNED, seeds, RUNS["async"])
-            print(f"untuned, rounds: {summary([[in_rounds(name, seed) for seed in seeds] for name in UNTUNED])}")
+        elif names := COMPARED.get(part):
+            timed(f"{part}, async", names, seeds, RUNS["async"])
+            print(f"{part}, rounds: {summary([[in_rounds(name, seed) for seed in seeds] for name in names])}")
         else:
             timed(part, TIMED, seeds, RUNS[part])
 

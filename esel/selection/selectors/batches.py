@@ -5,22 +5,33 @@ import numpy as np
 from esel.core.outcomes import PENDING, UNASKED, Cells, Indices
 from esel.selection.feedback.board import BinaryBoard
 from esel.selection.feedback.protocol import Asking
+from esel.selection.selectors.draws import random_shares
 
 OPENING_WITH_TURNS = 0.4
 TRIED = 20  # tasks; once everyone has had so many, another opening is not worth loading every model
+SCOUTS = 2  # candidates for each task
 WINDOW_SHARE, WINDOW_SLOTS = 0.15, 2  # the queries that are out, against the budget and the workers' slots
 LONGEST_LAG = 1.5  # windows, of a slow candidate behind the others
 
 
-def ask_everyone(board: BinaryBoard, share: float) -> Asking[None]:
-    """Ask everyone on the first tasks. Where models take turns, this is all that most of them will be asked."""
+def ask_everyone(board: BinaryBoard, share: float, scouted: int = 0) -> Asking[None]:
+    """Ask everyone on the first tasks. Where models take turns, this is all that most of them will be asked.
+
+    Whatever else fills the window must be picked blind. It goes to so many `scouted` tasks, to find the hard ones.
+    """
     meter, window = board.meter, window_of(board)
     turns = meter.overlaps and meter.conditions and meter.conditions.taking_turns
     if turns and (board.cells != UNASKED).sum(axis=1).min() >= TRIED:
         return
     queries = queries_left(board) * (OPENING_WITH_TURNS if turns else share)
-    count = max(1, int(max(queries, window) / board.m))  # whatever else filled the window would be picked blind
-    tasks, rows = np.nonzero(board.cells[:, :count].T == UNASKED)
+    count = max(1, int(queries / board.m))
+    unasked = with_pending(board, max(count, scouted)) == UNASKED
+    wanted = np.zeros_like(unasked)
+    wanted[:, :count] = True
+    if scouted > count and (each := (window - int((wanted | ~unasked).sum())) // board.m) > 0:
+        scouts = random_shares(0, "scouts", each * board.m).reshape(each, -1).argsort(kind="stable").ravel()
+        wanted[scouts, count + np.arange(len(scouts)) // SCOUTS % (scouted - count)] = True
+    tasks, rows = np.nonzero((wanted & unasked).T)
     yield from send(board, rows, tasks, [], min(window, (len(rows) + len(board.pending.tasks)) // (50 if turns else 2)))
 
 

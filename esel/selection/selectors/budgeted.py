@@ -41,6 +41,7 @@ OPENING = 0.04  # of the budget, to ask everyone on the first tasks
 CHEAPEST = 1 / 16  # no price counts as less than this share of the usual one
 TABLES = 24  # drawn for a round; more if there are few rounds
 NEW_TASKS = 0.3  # that a batch may open, for each of its queries
+PATIENCE = 0.7  # off a cell's value, where all that will be known of its task is still pending
 SAMPLES = 8  # over which a cell's acquisition value is averaged
 CAUTION, FINAL_CAUTION = 0.5, 0.3  # off the log-odds of unseen cells: what has been shown outranks what is hoped
 FINALISTS = 20  # beyond the k members
@@ -58,7 +59,7 @@ def budgeted(board: BinaryBoard, problem: Problem) -> Asking[Ending]:
     rounds = int(min(meter.rounds_left, ROUNDS + ROUNDS_A_SEAT * seats, 1 + queries_left(board) // SMALLEST_BATCH))
     size, limited = _tasks_in_play(board), True
     with suppress(Exhausted):
-        yield from ask_everyone(board, max(OPENING, 1 / max(1, rounds)))
+        yield from ask_everyone(board, max(OPENING, 1 / max(1, rounds)), scouted=size)
     sampler = _ThompsonSampler(board, problem, size, rounds)
     with suppress(Exhausted):
         for left in range(rounds - 1, 0, -1):
@@ -237,6 +238,9 @@ class _ThompsonSampler:
         if len(new := np.flatnonzero((cells == UNASKED).all(axis=0))):
             acquisition[:, new] = acquisition[:, new].cumsum(axis=1, dtype=np.float64)[:, -1:] / len(new)
             acquisition[:, new[1 + int(NEW_TASKS * batch) :]] *= 0.1
+        # What is pending on a task will soon tell more of it for nothing, so its other cells can wait.
+        pending = (cells == PENDING).sum(axis=0)
+        acquisition *= 1 - PATIENCE * pending / (1 + pending + (cells >= MISSED).sum(axis=0))
         acquisition[cells[rows] != UNASKED] = 0
         return acquisition
 
