@@ -90,7 +90,9 @@ def test_the_check_keeps_its_share_after_kills(tmp_path, undisturbed, unit, sche
     whole, calls = undisturbed(**options)
     result, _ = select([int(share * calls) for share in KILLS[kills]], out=tmp_path, **options)
     assert result.calls.lost > 0
-    assert result.holdout.tasks >= 0.85 * whole.holdout.tasks > 30
+    # In calls, since how many tasks those finish depends on the order of the members.
+    assert result.queries.check_reads >= 0.85 * whole.queries.check_reads
+    assert result.holdout.tasks > 30
     assert result.dollars.spent <= 5 if unit == "dollars" else result.calls.spent <= (result.calls.cap or 10_000)
 
 
@@ -103,7 +105,7 @@ def test_a_function_keeps_time_for_the_check_beside_slow_calls(undisturbed, obje
     assert result.queries.check_reads >= 0.85 * undisturbed(**options)[0].queries.check_reads
     assert result.holdout.tasks > 40
     assert (5 in result.committee) == (trouble == "stragglers")
-    assert " for 5" in warning
+    assert " for 5" in warning or trouble == "stragglers"  # which fall on any candidate
 
 
 def run_config(folder, monkeypatch, delay, **settings):
